@@ -1,0 +1,1 @@
+"""What every stage shares: pytrees, batching, small linear algebra, status and progress."""

@@ -1,0 +1,120 @@
+"""Maps a function over many points in batches of bounded memory, on one device or a mesh."""
+
+import dataclasses
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh, PartitionSpec
+
+from .trees import PyTree
+
+_DEFAULT_BATCH_BYTES = 2**30
+# On a CPU a batch that fits the cache beats a larger one severalfold.
+_CPU_BATCH_BYTES = 4 * 2**20
+_AXIS = "points"
+
+
+def size_in_words(num_bytes: float) -> str:
+    return f"{num_bytes / 2**30:,.1f} GiB" if num_bytes >= 2**30 else f"{num_bytes / 2**20:,.2f} MiB"
+
+
+def _device_memory() -> float:
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    if limit is None and hasattr(os, "sysconf"):
+        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return limit or float("inf")
+
+
+@dataclasses.dataclass(frozen=True)
+class Batcher:
+    """Where batches run, and the user's memory budget if they set one."""
+
+    budget: int | None = None
+    mesh: Mesh | None = None
+
+    @classmethod
+    def create(cls, memory: float | None, mesh: Mesh | None) -> "Batcher":
+        if memory is not None and (isinstance(memory, str) or not memory >= 2**10):
+            raise ValueError(f"`memory` is a number of bytes, such as 4e9, but is {memory!r}.")
+        if mesh is not None and not isinstance(mesh, Mesh):
+            raise TypeError("`mesh` must be a jax.sharding.Mesh, such as Mesh(jax.devices(), 'devices').")
+        # Points are independent, so a mesh of any shape serves as one long axis.
+        line = None if mesh is None else Mesh(mesh.devices.ravel(), (_AXIS,))
+        return cls(None if memory is None else int(min(memory, 2**60)), line)
+
+    @property
+    def memory(self) -> int:
+        """The bytes that one batch may use."""
+        return _DEFAULT_BATCH_BYTES if self.budget is None else self.budget // 2
+
+    def require(self, num_bytes: float, what: str, cure: str) -> None:
+        limit = self.budget or _device_memory()
+        if num_bytes > limit:
+            raise MemoryError(
+                f"{what} would need about {size_in_words(num_bytes)}, but "
+                f"{'`memory` allows' if self.budget else 'the device has'} {size_in_words(limit)}. "
+                f"{cure}, or pass memory={1.1 * num_bytes:.2g} on a machine that has it."
+            )
+
+    def batch_size(self, length: int, point_bytes: int) -> int:
+        limit = min(self.memory, _CPU_BATCH_BYTES) if jax.default_backend() == "cpu" else self.memory
+        largest = max(1, min(length, limit // max(point_bytes, 1)))
+        # A divisor needs no padding, and so no wasted calls of the model.
+        divisors = (size for size in range(largest, largest // 3, -1) if length % size == 0)
+        return next(divisors, -(-length // -(-length // largest)))
+
+    def map(
+        self, function: Callable[[Any], PyTree], points: PyTree, point_bytes: int, count: Any = None
+    ) -> tuple[PyTree, Any]:
+        """Applies `function` to each point; also returns how many calls that took, padding included.
+
+        With `count`, which may be traced, only the batches that hold the first `count` points run, and the
+        other results are zero. `function` is traced once.
+        """
+        length = len(jax.tree.leaves(points)[0])
+        devices = 1 if self.mesh is None else self.mesh.size
+        size = self.batch_size(-(-length // devices), point_bytes)
+        stride = devices * size
+        steps = -(-length // stride)
+        needed = steps if count is None else (jnp.minimum(count, length) + stride - 1) // stride
+
+        def split(leaf: jax.Array) -> jax.Array:
+            padding = jnp.broadcast_to(leaf[:1], (steps * stride - length, *leaf.shape[1:]))
+            return jnp.concatenate([leaf, padding]).reshape(steps, stride, *leaf.shape[1:])
+
+        def run(batches: PyTree) -> PyTree:
+            if count is None:
+                return jax.lax.map(jax.vmap(function), batches)
+            return _map_first(jax.jit(jax.vmap(function)), batches, needed)
+
+        def run_and_share(batches: PyTree) -> PyTree:
+            return jax.lax.all_gather(run(batches), _AXIS, axis=1, tiled=True)
+
+        batches = jax.tree.map(split, points)
+        if self.mesh is None:
+            results = run(batches)
+        else:
+            results = jax.shard_map(
+                run_and_share,
+                mesh=self.mesh,
+                in_specs=PartitionSpec(None, _AXIS),
+                out_specs=PartitionSpec(),
+                check_vma=False,
+            )(batches)
+        joined = jax.tree.map(lambda leaf: leaf.reshape(steps * stride, *leaf.shape[2:])[:length], results)
+        return joined, needed * stride
+
+
+def _map_first(function: Callable[[Any], PyTree], batches: PyTree, needed: Any) -> PyTree:
+    steps = len(jax.tree.leaves(batches)[0])
+    shapes = jax.eval_shape(function, jax.tree.map(lambda leaf: leaf[0], batches))
+    blank = jax.tree.map(lambda leaf: jnp.zeros((steps, *leaf.shape), leaf.dtype), shapes)
+
+    def step(index: jax.Array, results: PyTree) -> PyTree:
+        result = function(jax.tree.map(lambda leaf: leaf[index], batches))
+        return jax.tree.map(lambda whole, part: whole.at[index].set(part), results, result)
+
+    return jax.lax.fori_loop(0, needed, step, blank)

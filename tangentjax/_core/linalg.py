@@ -1,0 +1,87 @@
+"""Small dense linear algebra. Products ask for full precision, which a GPU does not give by default."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+matmul = partial(jnp.matmul, precision="highest")
+einsum = partial(jnp.einsum, precision="highest")
+
+
+def transpose(matrix: jax.Array) -> jax.Array:
+    return jnp.swapaxes(matrix, -1, -2)
+
+
+def outer(a: jax.Array, b: jax.Array) -> jax.Array:
+    return a[..., :, None] * b[..., None, :]
+
+
+def apply(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+    """Batched matrix times vector, written so that it fuses with a gather of the matrices."""
+    return (matrix * vector[..., None, :]).sum(-1)
+
+
+def diagonal(matrix: jax.Array) -> jax.Array:
+    return jnp.diagonal(matrix, axis1=-2, axis2=-1)
+
+
+def identity_like(matrix: jax.Array) -> jax.Array:
+    return jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
+
+
+def cholesky(matrix: jax.Array) -> jax.Array:
+    """Lower factor, with enough added to the diagonal that rounding cannot break it."""
+    jitter = 2 * matrix.shape[-1] * jnp.finfo(matrix.dtype).eps
+    return jnp.linalg.cholesky(matrix * (1 + jitter * identity_like(matrix)))
+
+
+def invert_triangular(factor: jax.Array, lower: bool) -> jax.Array:
+    return jax.scipy.linalg.solve_triangular(factor, identity_like(factor), lower=lower)
+
+
+def invert_positive(matrix: jax.Array) -> jax.Array:
+    root = invert_triangular(cholesky(matrix), lower=True)
+    return matmul(transpose(root), root)
+
+
+def log_abs_diagonal(factor: jax.Array) -> jax.Array:
+    """Log of the absolute determinant of a triangular matrix."""
+    return jnp.log(jnp.abs(diagonal(factor))).sum(-1)
+
+
+def pairs(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct index pairs of a symmetric matrix, in the order in which Hessians are packed."""
+    first, second = np.triu_indices(size)
+    return first, second
+
+
+def pair_index(size: int) -> np.ndarray:
+    """Where each entry of a symmetric matrix lies in its packed form."""
+    first, second = pairs(size)
+    index = np.zeros((size, size), int)
+    index[first, second] = index[second, first] = np.arange(len(first))
+    return index
+
+
+def num_terms(size: int, order: int) -> int:
+    """Number of Taylor terms up to an order of 0, 1 or 2."""
+    return 1 + size * (order >= 1) + size * (size + 1) // 2 * (order >= 2)
+
+
+def taylor_terms(step: jax.Array, order: int = 2) -> jax.Array:
+    """The monomials that multiply [f, J, packed H] in a Taylor polynomial."""
+    terms = [jnp.ones_like(step[..., :1]), step]
+    if order == 2:
+        first, second = pairs(step.shape[-1])
+        terms.append(step[..., first] * step[..., second] * np.where(first == second, 0.5, 1).astype("f4"))
+    return jnp.concatenate(terms, -1)
+
+
+def quadratic_forms(centres: jax.Array, matrices: jax.Array) -> jax.Array:
+    """Coefficients C such that `taylor_terms(x) @ C` holds (x - centre)^T matrix (x - centre) for each."""
+    pulled = apply(matrices, centres)
+    first, second = pairs(centres.shape[-1])
+    constant = (pulled * centres).sum(-1, keepdims=True)
+    return jnp.concatenate([constant, -2 * pulled, 2 * matrices[:, first, second]], -1).T

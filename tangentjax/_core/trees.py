@@ -1,0 +1,71 @@
+"""Pytree records, and code that must run both with and without a trace."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+
+PyTree = Any
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """A field of a `record` that is compiled in, not traced."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def record(cls: type[T]) -> type[T]:
+    """Makes a frozen dataclass that is a pytree."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def float_dtype() -> Any:
+    """float32, or float64 once the user has turned it on."""
+    return jnp.result_type(float)
+
+
+def take(tree: T, index: Any) -> T:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def write_at(tree: T, start: Any, rows: T) -> T:
+    return jax.tree.map(lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, start, 0), tree, rows)
+
+
+def choose(condition: Any, if_true: T, if_false: T) -> T:
+    """`where` over trees, with the condition on the leading axes."""
+
+    def pick(a: jax.Array, b: jax.Array) -> jax.Array:
+        trailing = range(jnp.ndim(condition), jnp.ndim(a))
+        return jnp.where(jnp.expand_dims(condition, tuple(trailing)), a, b)
+
+    return jax.tree.map(pick, if_true, if_false)
+
+
+def repeat_while(condition: Callable[[T], Any], step: Callable[[T], T], state: T, using: PyTree) -> T:
+    """`while_loop` under a trace, and a Python loop otherwise, for the reasons that `repeat` gives."""
+    if is_traced((state, using)):
+        return jax.lax.while_loop(condition, step, state)
+    while condition(state):
+        state = step(state)
+    return state
+
+
+def repeat(step: Callable[[Any, T], T], count: int, state: T, using: PyTree = None) -> T:
+    """`fori_loop` if the state or what the step is `using` is traced, and a Python loop otherwise.
+
+    The Python loop lets the jitted stages inside `step` compile apart, so that those which do not touch
+    the model are shared between models, and lets `step` report progress without a host callback.
+    """
+    if is_traced((state, using)):
+        return jax.lax.fori_loop(0, count, step, state) if count else state
+    for index in range(count):
+        state = step(index, state)
+    return state
