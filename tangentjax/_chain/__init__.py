@@ -1,0 +1,1 @@
+"""The base chain: made here, or read from another sampler."""
