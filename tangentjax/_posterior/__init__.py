@@ -1,0 +1,1 @@
+"""Weighted samples, their statistics and their diagnostics."""

@@ -1,0 +1,66 @@
+"""How far a result can be trusted."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from .._core import status as statuses
+from .._core.status import Fault, flag
+from .._core.trees import record, static
+
+_LEAST_ESS_SHARE = 0.15
+_AMPLE_ESS = 15_000
+_PARETO_LIMIT = 0.7
+_WEIGHT_FAULTS = Fault.NO_WEIGHT | Fault.LOW_ESS | Fault.HEAVY_TAIL
+
+
+@record
+class Diagnostics:
+    """The numbers behind the verdict `ok`, whose `reasons` say what to do."""
+
+    ess: jax.Array
+    pareto_k: jax.Array
+    error: jax.Array
+    epsilon: jax.Array  # as Projection used it; NaN for Atlas
+    alpha_calls: jax.Array
+    jacobian_calls: jax.Array
+    hessian_calls: jax.Array
+    _status: jax.Array
+    derivatives: str = static()
+
+    @property
+    def ok(self) -> jax.Array:
+        return self._status == 0
+
+    @property
+    def reasons(self) -> tuple[str, ...]:
+        return statuses.reasons(self._status)
+
+
+def pareto_tail_index(weights: jax.Array) -> jax.Array:
+    """The shape of a generalised Pareto fit to the largest weights, by Zhang and Stephens's estimator."""
+    length = int(min(len(weights) / 5, 3 * math.sqrt(len(weights))))
+    if length < 5:
+        return jnp.full((), jnp.nan)
+    largest = weights[jax.lax.top_k(weights.astype(jnp.float32), length + 1)[1]]
+    excess = jnp.maximum(largest[:-1] - largest[-1], 0) / largest[0] + 1e-12
+    grid = 30 + math.isqrt(length)
+    rates = 1 / excess[0] + (1 - jnp.sqrt(grid / (jnp.arange(grid) + 0.5))) / (3 * excess[3 * length // 4])
+    shapes = jnp.log1p(-rates[:, None] * excess).mean(1)
+    profile = length * (jnp.log(-rates / shapes) - shapes - 1)
+    rate = (jax.nn.softmax(jnp.where(jnp.isnan(profile), -jnp.inf, profile)) * rates).sum()
+    return jnp.log1p(-rate * excess).mean()
+
+
+def judge_weights(log_weights: jax.Array, status: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The effective sample size, the tail index, and `status` with its verdict on the weights renewed."""
+    count = len(log_weights)
+    weights = jax.nn.softmax(log_weights)
+    ess, pareto_k = 1 / (weights**2).sum(), pareto_tail_index(weights)
+    status &= ~int(_WEIGHT_FAULTS)
+    status |= flag(Fault.NO_WEIGHT, ~jnp.isfinite(ess))
+    status |= flag(Fault.LOW_ESS, ess < min(_LEAST_ESS_SHARE * count, _AMPLE_ESS))
+    # The index describes the tail's shape, which does not matter while even the largest weight is slight.
+    status |= flag(Fault.HEAVY_TAIL, (pareto_k > _PARETO_LIMIT) & (weights.max() > max(100 / count, 0.003)))
+    return ess, pareto_k, status

@@ -1,0 +1,33 @@
+"""What a method hands over, and the checks that both methods share."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .._core.trees import record, static
+from .._target.model import Calls
+
+
+@record
+class Draws:
+    samples: jax.Array
+    log_weights: jax.Array
+    error: jax.Array
+    status: jax.Array
+    calls: Calls
+    derivatives: str = static()
+    log_evidence: Any = float("nan")
+    log_evidence_error: Any = float("nan")
+    epsilon: Any = float("nan")
+    error_ratios: jax.Array | None = None  # the paper's error weights over its weights
+
+
+def audited_error(log_approximate: jax.Array, log_true: jax.Array) -> jax.Array:
+    """The Hellinger distance between two densities, from their importance weights at the same draws.
+
+    The weights are not normalised apart: if every draw sat on a false peak, that would hide it.
+    """
+    top = jnp.maximum(log_approximate.max(), log_true.max())
+    approximate, true = jnp.exp((log_approximate - top) / 2), jnp.exp((log_true - top) / 2)
+    return jnp.sqrt(((approximate - true) ** 2).sum() / (approximate**2 + true**2).sum())

@@ -1,0 +1,1 @@
+"""The method of Chua (2020)."""
