@@ -1,0 +1,1 @@
+"""The atlas: importance sampling from a surrogate made of all the charts."""

@@ -1,0 +1,62 @@
+"""Adds charts where the true values show the surrogate to be worst."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+
+from .._core.batching import Batcher
+from .._core.linalg import apply, invert_positive
+from .._core.trees import choose, write_at
+from .._geometry.charts import Chart
+from .._target.model import nan_to_impossible
+from . import proposal as proposals
+from .proposal import Proposal
+from .sampling import Probes, Survey, log_suspicion, spread_out
+from .surrogate import Surrogate
+
+# No charts are added while the squared Hellinger error is below this.
+_GOOD_ENOUGH = 0.004 ** 2
+# A chart is taken to be at a pole if the surrogate was this much too high in log density, and its
+# metric is this many times the nearest chart's.
+_FALSE_HEIGHT, _POLE_SHRINKAGE = 3.0, 10.0
+# Lowering the surrogate further would only drag down its sound neighbours.
+_DEEPEST_DENT = 10.0
+
+
+@partial(jax.jit, static_argnames="count")
+def place_charts(
+    surrogate: Surrogate, found: Survey, probes: Probes | None, truth: jax.Array | None, count: int
+) -> tuple[jax.Array, jax.Array]:
+    """Points in the window where the surrogate does most harm, and how many of them are worth a chart."""
+    log_total = jax.nn.logsumexp(found.log_weights)
+    if probes is None or truth is None:
+        index = jax.lax.top_k(log_suspicion(found).astype(jnp.float32), 4 * count)[1]
+        harm = total = jnp.exp(log_suspicion(found)[index] - log_total)
+    else:
+        index = probes.index
+        log_true = nan_to_impossible(truth + found.log_ratio[index])
+        top = jnp.maximum(log_total, log_true.max())
+        harm = (jnp.exp((log_true - top) / 2) - jnp.exp((found.log_weights[index] - top) / 2)) ** 2
+        harm = jnp.where(jnp.isfinite(truth), harm, 0)
+        total = harm / jnp.exp(probes.log_inclusion)
+    x, estimate = found.x[index], found.estimate
+    metric = surrogate.charts.metric[estimate.nearest[index]]
+    # The root keeps a single huge fault from taking every chart.
+    chosen, useful = spread_out(x, metric, estimate.distance[index], jnp.sqrt(harm), count)
+    theta = surrogate.window.wrap(found.theta[index[chosen]])
+    return theta, jnp.where(total.sum() / 2 > _GOOD_ENOUGH, useful.sum(), 0)
+
+
+@jax.jit
+def add_charts(surrogate: Surrogate, slot: jax.Array, new: Chart) -> Surrogate:
+    """Near a pole of the model a chart reaches almost nowhere, and would leave a false peak around it standing.
+
+    Such a chart keeps only its true value, and takes the reach of the chart that invented the peak.
+    """
+    before = surrogate.estimate(new.centre, Batcher())
+    borrowed = surrogate.charts.metric[before.nearest]
+    shrinkage = (invert_positive(borrowed) * new.metric).sum((1, 2)) / new.centre.shape[1]
+    flat = new.valid & (before.log_fit - new.log_fit > _FALSE_HEIGHT) & (shrinkage > _POLE_SHRINKAGE)
+    log_fit = jnp.maximum(new.log_fit, before.log_fit - _DEEPEST_DENT)
+    return surrogate.with_charts(slot, choose(flat, new._replace(metric=borrowed, log_fit=log_fit, flat=flat), new))
