@@ -1,0 +1,70 @@
+"""Makes the result from what a method drew, with the checks that apply to every method."""
+
+import dataclasses
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+
+from .._atlas.finished import Finished
+from .._core.status import Fault, flag, is_fatal
+from .._geometry.base import Base, thin
+from .._posterior.diagnostics import Diagnostics, judge_weights
+from .._posterior.draws import Draws
+from .._posterior.samples import WeightedSamples
+from .._target.domain import Domain
+from .._target.layout import Layout
+from .._target.model import Calls, Model
+from .._target.observation import Observation
+from .posterior import Posterior
+
+_BASE_KEPT = 2000
+_ROUNDING_LIMIT = 0.05  # in standard deviations, or in log density
+
+
+def assemble(
+    key: jax.Array, model: Model, base: Base, draws: Draws, atlas: Finished | None, status: jax.Array, calls: Calls
+) -> Posterior:
+    status |= _data_rounding(model.observation, base.points, model.epsilon)
+    posterior = _assemble(key, model.domain, base, draws, status, calls, model.layout, model.epsilon)
+    return dataclasses.replace(posterior, _atlas=atlas, _model=None if atlas is None else model)
+
+
+@jax.jit
+def _data_rounding(observation: Observation, points: jax.Array, epsilon: float) -> jax.Array:
+    """Rounding the prediction moves the log density by about epsilon times the signal-to-noise ratio."""
+    nudge = 1e-5
+    signal = jnp.linalg.norm(observation.residual(observation.data * (1 + nudge), points[0])) / nudge
+    return flag(Fault.ROUNDING, epsilon * (signal + len(observation.data) / 2) > _ROUNDING_LIMIT)
+
+
+@partial(jax.jit, static_argnames="layout")
+def _assemble(
+    key: jax.Array, domain: Domain, base: Base, draws: Draws, status: jax.Array, calls: Calls, layout: Layout,
+    epsilon: float,
+) -> Posterior:
+    ess, pareto_k, status = judge_weights(draws.log_weights, status | draws.status)
+    samples = WeightedSamples(draws.samples, draws.log_weights, None, domain, layout)
+    grain = epsilon * jnp.abs(base.points[0])
+    status |= flag(Fault.ROUNDING, ((grain > _ROUNDING_LIMIT * samples._std()) & (ess > 10)).any())
+    total = calls.plus(draws.calls)
+
+    def usable(value: jax.Array) -> jax.Array:
+        # Under a trace nothing can be raised, and a failed run must not look like a result.
+        return jnp.where(is_fatal(status), jnp.nan, value).astype(draws.samples.dtype)
+
+    diagnostics = Diagnostics(ess, pareto_k, usable(draws.error), usable(draws.epsilon), *total, status, draws.derivatives)
+    kept = thin(key, base, _BASE_KEPT if base.weights is None else min(_BASE_KEPT, max(len(base.points) - 1, 1)))
+    return Posterior(
+        draws.samples,
+        usable(draws.log_weights),
+        draws.error_ratios,
+        domain,
+        layout,
+        usable(draws.log_evidence),
+        usable(draws.log_evidence_error),
+        diagnostics,
+        kept.points,
+        None,
+        None,
+    )

@@ -1,0 +1,48 @@
+"""Fits a request to the memory budget, or refuses it before any work is done."""
+
+import dataclasses
+import math
+
+from .._atlas.options import Atlas, Sizes
+from .._core.batching import Batcher
+from .._core.trees import float_dtype
+from .._geometry.charts import chart_shape
+from .._projection.method import Projection, order_of
+from .._target import derivatives
+from .._target.model import Model
+
+
+def fit_passes(model: Model, batcher: Batcher) -> Model:
+    """Limits the derivative directions taken at once."""
+    return dataclasses.replace(model, most_passes=max(1, batcher.memory // model.call_bytes))
+
+
+def require_samples(batcher: Batcher, num_samples: int, size: int) -> None:
+    # Three copies of the samples are alive at the peak, and a dozen numbers beside each.
+    batcher.require(
+        num_samples * (3 * size + 12) * float_dtype().itemsize,
+        f"Holding {num_samples:,} samples",
+        "Lower `num_samples` and use posterior.stream or posterior.stream_histogram for the rest",
+    )
+
+
+def require_derivatives(batcher: Batcher, model: Model, order: int) -> None:
+    batcher.require(
+        derivatives.working_bytes(model, order),
+        "Differentiating `alpha` at one point",
+        'Use Atlas(order=1) or Projection(compactness="metric")' if order == 2 else "Use fewer data",
+    )
+
+
+def require_all(batcher: Batcher, model: Model, method: Atlas | Projection, base_length: int, num_samples: int) -> None:
+    require_samples(batcher, num_samples, model.layout.size)
+    if isinstance(method, Projection):
+        require_derivatives(batcher, model, order_of(method, model))
+        return
+    sizes = Sizes.of(method, model, base_length)
+    require_derivatives(batcher, model, sizes.order)
+    batcher.require(
+        2 * sizes.charts * math.prod(chart_shape(model, sizes.order)) * float_dtype().itemsize,
+        f"Holding {sizes.charts:,} charts",
+        "Lower the Atlas's `max_base` and `extra_charts`, or its `order`",
+    )

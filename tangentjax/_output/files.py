@@ -1,0 +1,181 @@
+"""The saved form of a posterior, which docs/file-format.md describes."""
+
+import dataclasses
+import json
+import os
+import secrets
+import shutil
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._atlas.finished import Finished
+from .._atlas.proposal import Proposal
+from .._atlas.surrogate import Surrogate
+from .._core.status import FLOAT64_CURE, warn
+from .._core.trees import float_dtype
+from .._geometry.charts import Chart, chart_shape, keeps_outputs
+from .._geometry.frame import Frame
+from .._posterior.diagnostics import Diagnostics
+from .._target.domain import Domain
+from .._target.layout import Layout, named_leaves
+from .._target.model import Model, Prior
+from .._target.target import Target
+from . import structure
+
+FORMAT, VERSION = "tangentjax-posterior", 1
+
+# Name in the file, and field of the posterior.
+_ARRAYS = {
+    "samples": "_flat",
+    "log_weights": "log_weights",
+    "log_evidence": "log_evidence",
+    "log_evidence_error": "log_evidence_error",
+}
+_OPTIONAL_ARRAYS = {"error_ratios": "_error_ratios", "base": "_base"}
+_DIAGNOSTICS = ("ess", "pareto_k", "error", "epsilon", "alpha_calls", "jacobian_calls", "hessian_calls", "_status")
+_ATLAS_SCALARS = ("log_total", "exact", "fingerprint")
+_ZIP_MAGIC = b"PK\x03\x04"
+
+
+def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
+    report, domain, atlas = fields["diagnostics"], fields["_domain"], fields["_atlas"]
+    arrays = {name: fields[field] for name, field in (_ARRAYS | _OPTIONAL_ARRAYS).items() if fields[field] is not None}
+    arrays |= {f"diagnostics/{name.lstrip('_')}": getattr(report, name) for name in _DIAGNOSTICS}
+    arrays |= {"lower": domain.lower, "upper": domain.upper}
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "parameters": structure.encode(fields["_layout"]),
+        "derivatives": report.derivatives,
+        "atlas": None,
+    }
+    if atlas is not None:
+        surrogate = atlas.surrogate
+        uses_functions = surrogate.prior.function is not None or surrogate.observation is not None
+        header["atlas"] = {"order": surrogate.order, "needs_target": uses_functions or atlas.detached or bool(atlas.exact)}
+        for group, part in {"frame": surrogate.frame, "charts": surrogate.charts, "proposal": atlas.proposal}.items():
+            arrays |= {f"atlas/{group}/{name}": value for name, value in part._asdict().items()}
+        window = surrogate.window
+        arrays |= {"atlas/lower": window.lower, "atlas/upper": window.upper}
+        arrays |= {f"atlas/{name}": getattr(atlas, name) for name in _ATLAS_SCALARS}
+    _write_atomically(Path(path), {"header": np.array(json.dumps(header))} | jax.tree.map(np.asarray, arrays))
+
+
+def _write_atomically(path: Path, arrays: dict[str, Any]) -> None:
+    path = path.expanduser().resolve()  # through a link, not over it
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {path}: the folder {path.parent} does not exist. Make it first.")
+    draft = path.with_name(f".tangentjax-{secrets.token_hex(8)}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            np.savez(file, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        if path.is_file():
+            shutil.copymode(path, draft)
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The fields of a posterior, but for its model."""
+    foreign = ValueError(f"{path} is not a tangentjax file. `load` reads only what `Posterior.save` wrote.")
+    with open(Path(path).expanduser(), "rb") as file:
+        if not _ZIP_MAGIC.startswith(file.read(len(_ZIP_MAGIC))):
+            raise foreign
+        file.seek(0)
+        try:
+            with np.load(file, allow_pickle=False) as archive:
+                header = _header(archive)
+                if header is not None and header["version"] == VERSION:
+                    return _fields(header, dict(archive))
+        except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, OSError, NotImplementedError) as error:
+            raise ValueError(f"{path} is truncated or damaged ({error}). Copy it again, or save it anew.") from error
+    if header is None:
+        raise foreign
+    raise ValueError(
+        f"{path} has format version {header['version']}, which is newer than the {VERSION} that this release "
+        "reads. Upgrade tangentjax."
+    )
+
+
+def _header(archive: Mapping[str, np.ndarray]) -> dict[str, Any] | None:
+    try:
+        header = json.loads(str(archive["header"]))
+    except (KeyError, ValueError):
+        return None
+    return header if isinstance(header, dict) and header.get("format") == FORMAT else None
+
+
+def _fields(header: dict[str, Any], stored: dict[str, np.ndarray]) -> dict[str, Any]:
+    arrays: dict[str, Any] = {name: value for name, value in stored.items() if name != "header"}
+    if arrays["samples"].dtype.itemsize > float_dtype().itemsize:
+        warn(
+            "This file is in float64 but JAX is in float32, so its arrays stay exact, as NumPy's, while "
+            f"statistics of them are rounded. {FLOAT64_CURE}."
+        )
+    else:
+        arrays = jax.device_put(arrays)
+    layout = structure.decode(header["parameters"])
+    domain = Domain(arrays["lower"], arrays["upper"], layout.periodic)
+    report = {name: arrays[f"diagnostics/{name.lstrip('_')}"] for name in _DIAGNOSTICS}
+    fields = {field: arrays[name] for name, field in _ARRAYS.items()}
+    fields |= {field: arrays.get(name) for name, field in _OPTIONAL_ARRAYS.items()}
+    return fields | {
+        "_domain": domain,
+        "_layout": layout,
+        "diagnostics": Diagnostics(**report, derivatives=header["derivatives"]),
+        "_atlas": header["atlas"] and _atlas(header["atlas"], arrays, domain),
+    }
+
+
+def _atlas(header: dict[str, Any], arrays: dict[str, Any], domain: Domain) -> Finished:
+    def group(name: str, kind: Any) -> Any:
+        return kind(*(arrays[f"atlas/{name}/{field}"] for field in kind._fields))
+
+    window = Domain(arrays["atlas/lower"], arrays["atlas/upper"], domain.periodic)
+    surrogate = Surrogate(
+        group("frame", Frame), window, Prior(domain, None, None), None, group("charts", Chart), header["order"]
+    )
+    scalars = {name: arrays[f"atlas/{name}"] for name in _ATLAS_SCALARS}
+    return Finished(surrogate, group("proposal", Proposal), **scalars, detached=header["needs_target"])
+
+
+def in_working_precision(atlas: Finished) -> Finished:
+    """An atlas may have been made, or saved, in the other precision."""
+    if atlas.proposal.mean.dtype == float_dtype():
+        return atlas
+    return jax.tree.map(lambda x: jnp.asarray(x, float) if x.dtype.kind == "f" else x, atlas)
+
+
+def layout_for(target: Target, saved: Layout) -> Layout:
+    """The saved layout, with the user's own classes if the target's bounds show them."""
+    for side in target._bounds or ():
+        if tuple(named_leaves(side)) == saved.paths:
+            return dataclasses.replace(saved, structure=jax.tree.structure(side))
+    return saved
+
+
+def reattach(atlas: Finished, model: Model) -> Finished:
+    """Gives an atlas back its functions, after checking with one call of `alpha` that they are its own."""
+    atlas = in_working_precision(atlas)
+    surrogate, charts = atlas.surrogate, atlas.surrogate.charts
+    theta = surrogate.first_point()
+    saved, given = (np.array([box.lower, box.upper]) for box in (surrogate.prior.domain, model.domain))
+    if not (
+        charts.coefficients.shape[1:] == chart_shape(model, surrogate.order)
+        and np.allclose(model.log_density(theta), atlas.fingerprint, rtol=1e-5, atol=0.05)
+        and np.allclose(saved, given, rtol=1e-6, atol=0)
+    ):
+        raise ValueError("`target` is not the one that this posterior was made from. Pass that one, or none.")
+    observation = model.observation if keeps_outputs(model) else None
+    surrogate = dataclasses.replace(surrogate, prior=model.prior, observation=observation)
+    return dataclasses.replace(atlas, surrogate=surrogate, detached=False)

@@ -1,0 +1,71 @@
+"""A posterior as a table and a verdict, for a terminal or a notebook."""
+
+import html
+import math
+import textwrap
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._core import checks
+from .._posterior.diagnostics import Diagnostics
+from .._posterior.samples import WeightedSamples
+
+
+class Summary(NamedTuple):
+    rows: list[list[str]]  # the first is the header
+    facts: list[str]
+    verdict: str
+    reasons: tuple[str, ...]
+
+
+def _to_precision(value: float, spread: float) -> str:
+    """Enough digits to resolve a hundredth of the spread, however large the value."""
+    if not (math.isfinite(value) and 0 < spread < math.inf):
+        return f"{value:.6g}"
+    last = math.floor(math.log10(spread)) - 2
+    if -9 <= last <= 4:
+        return f"{value:.{max(-last, 0)}f}"
+    return f"{value:.{min(math.floor(math.log10(max(abs(value), spread))) - last, 16)}e}"
+
+
+def summarise(
+    samples: WeightedSamples, report: Diagnostics, log_evidence: Any, evidence_error: Any, probability: float
+) -> Summary:
+    checks.probability("probability", probability)
+    tails = [(1 - probability) / 2, (1 + probability) / 2]
+    table = np.vstack([samples._centred()[0], samples._std(), samples._quantiles(tails)]).T.tolist()
+    rows = [["name", "mean", "sd", *(f"{100 * tail:g}%" for tail in tails)]]
+    rows += [[name, *(_to_precision(x, row[1]) for x in row)] for name, row in zip(samples.names, table, strict=True)]
+    facts = [
+        f"{len(samples.log_weights):,} samples, effective size {float(report.ess):,.0f}, "
+        f"approximation error {float(report.error):.3f} (Hellinger)",
+        f"{int(report.alpha_calls):,} calls of alpha, {int(report.jacobian_calls):,} Jacobians, "
+        f"{int(report.hessian_calls):,} Hessians ({report.derivatives})",
+    ]
+    if np.isfinite(log_evidence):
+        facts.append(f"log evidence {float(log_evidence):.3f} +/- {float(evidence_error):.3f}")
+    verdict = "OK: every check passed." if report.ok else "NOT OK: do not trust this result."
+    return Summary(rows, facts, verdict, report.reasons)
+
+
+def as_text(summary: Summary) -> str:
+    widths = [max(map(len, column)) for column in zip(*summary.rows, strict=True)]
+    lines = [
+        "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]) for name, *cells in summary.rows
+    ]
+    reasons = [textwrap.fill(x, 100, initial_indent="- ", subsequent_indent="  ") for x in summary.reasons]
+    return "\n".join([*lines, "", *summary.facts, summary.verdict, *reasons])
+
+
+def as_html(summary: Summary) -> str:
+    def tagged(tag: str, items: Any) -> str:
+        return "".join(f"<{tag}>{html.escape(item)}</{tag}>" for item in items)
+
+    header, *rows = summary.rows
+    body = "".join(f"<tr>{tagged('td', row)}</tr>" for row in rows)
+    return (
+        f"<table><thead><tr>{tagged('th', header)}</tr></thead><tbody>{body}</tbody></table>"
+        f"{tagged('div', summary.facts)}<p>{tagged('b', [summary.verdict])}</p>"
+        + (f"<ul>{tagged('li', summary.reasons)}</ul>" if summary.reasons else "")
+    )
