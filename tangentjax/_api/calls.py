@@ -78,8 +78,10 @@ def sample(
         chain = _run(chain_key, target, model, start, plan, batcher, report)
         base = Base(model.layout.flatten("base", chain.samples))
         posterior = _upsample(upsample_key, target, model, base, chain, method, num_samples, batcher, report)
-    announce(posterior.diagnostics._status)
-    return posterior
+    # The base is from this target, even if many of its chains were sent to minor modes.
+    status = posterior.diagnostics._status & ~int(Fault.FOREIGN_BASE)
+    announce(status)
+    return dataclasses.replace(posterior, diagnostics=dataclasses.replace(posterior.diagnostics, _status=status))
 
 
 def upsample(

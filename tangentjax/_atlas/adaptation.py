@@ -1,7 +1,7 @@
 """Fits the proposal to the surrogate, without calling the model."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,7 @@ class _Pass(NamedTuple):
     proposal: Proposal
     found: Survey
     number: jax.Array
-    again: jax.Array
+    again: Any
 
 
 def fit(key: jax.Array, surrogate: Surrogate, proposal: Proposal, count: int, batcher: Batcher) -> tuple[Proposal, Survey]:
@@ -43,7 +43,8 @@ def fit(key: jax.Array, surrogate: Surrogate, proposal: Proposal, count: int, ba
         seen = weigh(surrogate, fitted, x, landed, _SCOUTS, batcher)
         return _add_components(fitted, found, seen, metric, state.number)
 
-    start = _Pass(proposal, blank_survey(count, proposal.mean.shape[1]), jnp.int32(0), jnp.array(True))
+    zero: Any = np.int32(0)
+    start = _Pass(proposal, blank_survey(count, proposal.mean.shape[1])._replace(tried=zero), zero, np.True_)
     last = repeat_while(lambda state: state.again, one_pass, start, using=(key, surrogate))
     return last.proposal, last.found
 

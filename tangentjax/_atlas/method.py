@@ -175,7 +175,7 @@ def _conclude(
     error, log_shift, shift_error = (jnp.where(exact, 0, value) for value in checked[1:])
     log_total = jax.nn.logsumexp(log_weights) - jnp.log(count)
     # As if the draws were independent, which overstates the error of quasi-random ones.
-    variance = (weights**2).sum()
+    variance = jnp.maximum((weights**2).sum() - jnp.reciprocal(jnp.asarray(found.tried, float)), 0)
 
     log_density = jnp.where(weights > 0, found.estimate.log_fit + surrogate.log_prior(found.theta, Batcher()), 0)
     usual = (weights * log_density).sum()

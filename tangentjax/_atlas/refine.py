@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from .._core.batching import Batcher
-from .._core.linalg import apply, invert_positive
+from .._core.linalg import cholesky, log_abs_diagonal
 from .._core.trees import choose, write_at
 from .._geometry.charts import Chart
 from .._target.model import nan_to_impossible
@@ -18,10 +18,8 @@ from .surrogate import Surrogate
 # No charts are added while the squared Hellinger error is below this.
 _GOOD_ENOUGH = 0.004 ** 2
 # A chart is taken to be at a pole if the surrogate was this much too high in log density, and its
-# metric is this many times the nearest chart's.
-_FALSE_HEIGHT, _POLE_SHRINKAGE = 3.0, 10.0
-# Lowering the surrogate further would only drag down its sound neighbours.
-_DEEPEST_DENT = 10.0
+# patch is this many times smaller than the nearest chart's.
+_FALSE_HEIGHT, _POLE_SHRINKAGE = 3.0, 5.0
 
 
 @partial(jax.jit, static_argnames="count")
@@ -56,7 +54,6 @@ def add_charts(surrogate: Surrogate, slot: jax.Array, new: Chart) -> Surrogate:
     """
     before = surrogate.estimate(new.centre, Batcher())
     borrowed = surrogate.charts.metric[before.nearest]
-    shrinkage = (invert_positive(borrowed) * new.metric).sum((1, 2)) / new.centre.shape[1]
+    shrinkage = jnp.exp(log_abs_diagonal(cholesky(new.metric)) - log_abs_diagonal(cholesky(borrowed)))
     flat = new.valid & (before.log_fit - new.log_fit > _FALSE_HEIGHT) & (shrinkage > _POLE_SHRINKAGE)
-    log_fit = jnp.maximum(new.log_fit, before.log_fit - _DEEPEST_DENT)
-    return surrogate.with_charts(slot, choose(flat, new._replace(metric=borrowed, log_fit=log_fit, flat=flat), new))
+    return surrogate.with_charts(slot, choose(flat, new._replace(metric=borrowed, flat=flat), new))

@@ -28,6 +28,7 @@ class Survey(NamedTuple):
     estimate: Estimate
     log_ratio: jax.Array  # prior over proposal, scaled so that the mean weight is the evidence
     log_proposal: jax.Array
+    tried: jax.Array | None = None  # draws, counting those outside the bounds
 
     @property
     def log_weights(self) -> jax.Array:
@@ -73,7 +74,7 @@ def _store(found: Survey, index: int, block: Survey) -> Survey:
 @partial(jax.jit, static_argnames="count")
 def _trim(found: Survey, tried: jax.Array, count: int) -> Survey:
     found = take(found, slice(count))
-    return found._replace(log_ratio=found.log_ratio + jnp.log(count / tried.astype(found.x.dtype)))
+    return found._replace(log_ratio=found.log_ratio + jnp.log(count / tried.astype(found.x.dtype)), tried=tried)
 
 
 def in_window(frame: Frame, window: Domain, x: jax.Array) -> jax.Array:

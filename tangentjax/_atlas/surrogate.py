@@ -16,7 +16,7 @@ from .._target.model import Prior, nan_to_impossible
 from .._target.observation import Observation
 
 _BLENDED = 3
-_LARGEST_DROP = 30.0
+_LARGEST_DROP, _DEEPEST_DENT = 30.0, 10.0  # in log density
 
 
 class Estimate(NamedTuple):
@@ -102,8 +102,12 @@ class Surrogate:
             values = jax.vmap(lambda index, step: chart_log_fit(
                 charts.coefficients[index], step, theta, self.observation, self.order
             ))(near[:-1], steps[:-1])
-            values = jnp.where(charts.flat[near[:-1]], charts.log_fit[near[:-1]], values)
-            values = jnp.where(usable[:-1], nan_to_impossible(values), -jnp.inf)
+            flat = charts.flat[near[:-1]]
+            values = jnp.where(usable[:-1] & ~flat, nan_to_impossible(values), -jnp.inf)
+            # A flat chart only ever lowers what the others say.
+            ceiling = jnp.where(flat.all(), jnp.inf, values.max())
+            dent = jnp.clip(charts.log_fit[near[:-1]], values.max() - _DEEPEST_DENT, ceiling)
+            values = jnp.where(flat, dent, values)
             # One chart far outside its range must not drag the blend down without limit.
             values = jnp.maximum(values, jnp.max(values) - _LARGEST_DROP)
             mean = (weights * values).sum()

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 # GetDist's and Cobaya's tables carry repeat counts under these names.
-_WEIGHT_COLUMNS = ("weight", "weights")
+WEIGHT_COLUMNS = ("weight", "weights")
 
 
 class Unpacked(NamedTuple):
@@ -26,7 +26,7 @@ def unpack(base: Any) -> Unpacked:
     if _comes_from(base, "pandas"):
         frame = base if hasattr(base, "columns") else base.to_frame()
         columns = {str(name): frame[name].to_numpy() for name in frame.columns}
-        return Unpacked(columns, next((columns[x] for x in _WEIGHT_COLUMNS if x in columns), None), 1, True)
+        return Unpacked(columns, next((columns[x] for x in WEIGHT_COLUMNS if x in columns), None), 1, True)
     if _comes_from(base, "emcee"):
         return Unpacked(base.get_chain() if hasattr(base, "get_chain") else base.coords)
     if _comes_from(base, "numpyro") and hasattr(base, "get_samples"):

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -14,16 +14,18 @@ from .._target import probe
 from .._target.function import Function
 from .._target.layout import Layout, as_arrays, named_leaves
 from .._target.target import Target, bind, layout_of
-from .foreign import Unpacked, unpack
+from .foreign import WEIGHT_COLUMNS, Unpacked, unpack
 from .run import Chain
 
+# What a model may raise when it is given parameters of the wrong structure.
+_MISFITS = (TypeError, ValueError, KeyError, IndexError, AttributeError)
 _INDEXED = re.compile(r"(.+?)(?:\[([\d, ]+)\]|((?:\.\d+)+))")
 
 
 def read_base(target: Target, base: Any, weights: Any) -> tuple[Layout, jax.Array, jax.Array | None]:
     """The layout of the parameters, the base as an (n, s) array, and its weights if it has any."""
     found = Unpacked(base.samples, leading_axes=1) if isinstance(base, Chain) else unpack(base)
-    draws = dict(found.draws) if isinstance(found.draws, Mapping) and found.is_table else found.draws
+    draws = found.draws
     if type(draws) is list and draws and all(isinstance(x, jax.Array | np.ndarray) for x in draws):
         draws = jnp.stack(draws) if len({x.shape for x in draws}) == 1 and _takes_one_array(target) else draws
     # A table's own dict, since flattening would sort its columns.
@@ -39,18 +41,22 @@ def read_base(target: Target, base: Any, weights: Any) -> tuple[Layout, jax.Arra
             points = _gather(layout, columns, found.is_table)
             bind(target, layout)
             break
-        except (TypeError, ValueError, KeyError, IndexError, AttributeError) as failure:
+        except _MISFITS as failure:
             failures.append(failure)
     else:
         shapes = {name: np.shape(column) for name, column in columns.items()}
         raise ValueError(
-            f"`base`, of shape {shapes.get('', shapes)}, does not fit the target: {failures[0]} It needs the "
+            f"`base`, of shape {shapes.get('', shapes)}, does not fit the target: {_in_words(failures[0])} It needs the "
             "draws along its first axes. `bounds` shaped like the parameters tell their structure."
         ) from failures[0]
 
-    own_weights = None if "weight" in layout.names or "weights" in layout.paths else found.weights
+    own_weights = None if found.is_table and set(WEIGHT_COLUMNS) & set(layout.names) else found.weights
     weights = own_weights if weights is None else weights
     return layout, points, None if weights is None else read_weights(weights, len(points))
+
+
+def _in_words(failure: Exception) -> str:
+    return str(failure) if type(failure) is ValueError else f"`alpha` raised {failure!r}."
 
 
 def read_weights(weights: Any, count: int) -> jax.Array:
@@ -110,10 +116,15 @@ def _possible_without_bounds(
     if list(columns) == [""] and columns[""].ndim == 1:
         yield _blank((1,))
     if found.is_table:
-        yield _blank((sum(name not in ("weight", "weights") for name in numeric),))
+        yield from (_blank(column.shape[1:]) for column in numeric.values() if column.ndim > 1)
+        yield _blank((len(_scalar_columns(numeric)),))
     if list(columns) != [""] and len(columns) == 1:
         for leading in leading_axes:
             yield _blank(next(iter(columns.values())).shape[leading:])
+
+
+def _scalar_columns(columns: dict[str, Any]) -> list[Any]:
+    return [column for name, column in columns.items() if name not in WEIGHT_COLUMNS and np.ndim(column) == 1]
 
 
 def _without_unused(target: Target, example: PyTree) -> PyTree:
@@ -123,7 +134,7 @@ def _without_unused(target: Target, example: PyTree) -> PyTree:
         return example
     try:
         unused = probe.unused_leaves(lambda theta: [function(theta) for function in functions], example)
-    except (TypeError, ValueError, KeyError, IndexError, AttributeError):
+    except _MISFITS:
         return example  # binding will report it
     flags = jax.tree.structure(example).unflatten(unused)
     return {name: part for name, part in example.items() if not all(jax.tree.leaves(flags[name]))}
@@ -178,7 +189,7 @@ def _one_array(layout: Layout, columns: dict[str, Any], is_table: bool) -> Any:
         fitting = [x for x in columns.values() if np.ndim(x) > len(shape) and x.shape[x.ndim - len(shape) :] == shape]
         if len(fitting) == 1:
             return fitting[0]
-        picked = [column for name, column in columns.items() if name not in ("weight", "weights")]
+        picked = _scalar_columns(columns)
         if not (unnamed and is_table and len(picked) == layout.size):
             raise ValueError(
                 f"it has entries {list(columns)}, but the parameters are {list(layout.names)}. Give Target "

@@ -79,6 +79,9 @@ class Batcher:
         size = self.batch_size(-(-length // devices), point_bytes)
         stride = devices * size
         steps = -(-length // stride)
+        if count is not None:
+            # With one step the loop's body is invariant, and XLA would run it even for a count of zero.
+            steps = max(steps, 2)
         needed = steps if count is None else (jnp.minimum(count, length) + stride - 1) // stride
 
         def split(leaf: jax.Array) -> jax.Array:
@@ -90,22 +93,28 @@ class Batcher:
                 return jax.lax.map(jax.vmap(function), batches)
             return _map_first(jax.jit(jax.vmap(function)), batches, needed)
 
-        def run_and_share(batches: PyTree) -> PyTree:
-            return jax.lax.all_gather(run(batches), _AXIS, axis=1, tiled=True)
-
         batches = jax.tree.map(split, points)
-        if self.mesh is None:
-            results = run(batches)
-        else:
-            results = jax.shard_map(
-                run_and_share,
-                mesh=self.mesh,
-                in_specs=PartitionSpec(None, _AXIS),
-                out_specs=PartitionSpec(),
-                check_vma=False,
-            )(batches)
+        results = run(batches) if self.mesh is None else _on_mesh(run, batches, self.mesh)
         joined = jax.tree.map(lambda leaf: leaf.reshape(steps * stride, *leaf.shape[2:])[:length], results)
         return joined, needed * stride
+
+
+def _on_mesh(run: Callable[[PyTree], PyTree], batches: PyTree, mesh: Mesh) -> PyTree:
+    """Gives each device a slice of every batch, and all the results."""
+
+    def local_shape(leaf: jax.Array) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((len(leaf), leaf.shape[1] // mesh.size, *leaf.shape[2:]), leaf.dtype)
+
+    # `shard_map` cannot close over arrays that already lie on the mesh, so they are made arguments.
+    program, shapes = jax.make_jaxpr(run, return_shape=True)(jax.tree.map(local_shape, batches))
+
+    def run_and_share(constants: list[Any], batches: PyTree) -> PyTree:
+        results = jax.core.eval_jaxpr(program.jaxpr, constants, *jax.tree.leaves(batches))
+        return jax.lax.all_gather(jax.tree.structure(shapes).unflatten(results), _AXIS, axis=1, tiled=True)
+
+    whole, sliced = PartitionSpec(), PartitionSpec(None, _AXIS)
+    shared = jax.shard_map(run_and_share, mesh=mesh, in_specs=(whole, sliced), out_specs=whole, check_vma=False)
+    return shared(program.consts, batches)
 
 
 def _map_first(function: Callable[[Any], PyTree], batches: PyTree, needed: Any) -> PyTree:

@@ -17,14 +17,18 @@ def stratified_indices(key: jax.Array, weights: jax.Array, count: int) -> jax.Ar
     A fixed stride would pick one walker only from an ensemble whose size divides it.
     """
     cumulative = jnp.cumsum(weights)
-    positions = (jnp.arange(count) + jax.random.uniform(key, (count,))) / count * cumulative[-1]
-    last = len(weights) - 1 - jnp.argmax(weights[::-1] > 0)
-    return jnp.minimum(jnp.searchsorted(cumulative, positions, side="right"), last)
+    # A position is above zero and at most the total, so a point without weight is never taken.
+    return jnp.searchsorted(cumulative, jnp.minimum(_strata(key, count), 1) * cumulative[-1])
+
+
+def _strata(key: jax.Array, count: int) -> jax.Array:
+    return (jnp.arange(count) + (1 - jax.random.uniform(key, (count,)))) / count
 
 
 def thin(key: jax.Array, base: Base, count: int) -> Base:
     """The base itself if it has at most `count` points, and otherwise that many of equal weight."""
     if len(base.points) <= count:
         return base
-    weights = jnp.ones(len(base.points)) if base.weights is None else base.weights
-    return Base(base.points[stratified_indices(key, weights, count)])
+    if base.weights is None:
+        return Base(base.points[jnp.ceil(_strata(key, count) * len(base.points)).astype(int) - 1])
+    return Base(base.points[stratified_indices(key, base.weights, count)])

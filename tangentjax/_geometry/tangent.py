@@ -33,7 +33,9 @@ def reduce_to_tangent(rows: jax.Array, size: int, signature: jax.Array | None) -
     rows = jnp.pad(rows, ((0, 0), (0, missing)))
     residual, hessian = rows[0], rows[1 + size :]
     frame, root = jnp.linalg.qr(rows[1 : 1 + size].T)
-    signs = jnp.ones(size)
+    # QR's signs are arbitrary. Fixed, they make the samples independent of the ambient axes.
+    flips = jnp.where(jnp.diag(root) < 0, -1, 1)
+    frame, root, signs = frame * flips, root * flips[:, None], jnp.ones(size)
     metric = extend_signature(signature, len(residual))
     dual = frame
     if signature is not None:

@@ -22,9 +22,8 @@ from . import mini as minis
 from .coordinates import Coordinates
 from .mini import Mini
 
-_PROBES = 128
+_PROBES, _CLIMBERS = 128, 16
 _TUNING_ROUNDS = 4
-_LOG_ERROR_GOAL = 0.1  # mean error of the linearised log density
 _ERROR_LIMIT = 0.15
 
 
@@ -97,6 +96,7 @@ class _Audit(NamedTuple):
     mismatch: jax.Array
     error: jax.Array
     undefined: jax.Array
+    climb: jax.Array  # the gain in log density that a Gauss-Newton step often brings a base point
     calls: jax.Array
 
 
@@ -121,7 +121,7 @@ def project(key: jax.Array, model: Model, base: Base, method: Projection, num_sa
     audit = _auditor(audit_key, model, coordinates, seeds, weights, compactness, batcher)
     if method.epsilon is None:
         widest = jnp.minimum(jnp.median(scale) / loosest, 0.1 * jnp.median(scale / seeds.mini.metric_term))
-        found = _tune(audit, widest)
+        found = _tune(audit, widest, count)
     else:
         found = audit(jnp.asarray(method.epsilon, scale.dtype))
 
@@ -147,7 +147,7 @@ def project(key: jax.Array, model: Model, base: Base, method: Projection, num_sa
     middle, high = jnp.quantile(log_density, jnp.array([0.5, 0.9]))
     status = (
         flag(Fault.BASE_NOT_FINITE, ~jnp.isfinite(log_density).all())
-        | flag(Fault.FOREIGN_BASE, high - middle > 8 + size)
+        | flag(Fault.FOREIGN_BASE, jnp.maximum(high - middle, found.climb) > 6 + size)
         | flag(Fault.LARGE_ERROR, ~(found.error < _ERROR_LIMIT))
         | flag(Fault.UNDEFINED_REGION, found.undefined)
         | flag(Fault.NOT_SPREAD, moved.mean() < 0.25)
@@ -209,20 +209,25 @@ def _auditor(
     picked = stratified_indices(pick_key, weights, _PROBES)
     probes = take(seeds, picked)
     normal = jax.random.normal(normal_key, probes.x.shape)
+    climbers = take(probes, slice(None, None, _PROBES // _CLIMBERS))
+    uphill = -climbers.mini.offset * jnp.linspace(0.1, 1, _CLIMBERS)[:, None]
+    climbed = jax.vmap(partial(_step, coordinates))(climbers, jnp.full(_CLIMBERS, jnp.inf), uphill)
 
     def audit(epsilon: jax.Array) -> _Audit:
         c = compactness(epsilon)[picked]
         z = normal / jnp.sqrt(c)[:, None]
         samples = jax.vmap(partial(_step, coordinates))(probes, c, z)
         if model.callable_anywhere:
-            true, ran = batcher.map(coordinates.log_fit, samples.x, model.call_bytes)
-            miss = true - probes.log_fit - minis.linear_change(probes.mini, z)
+            true, ran = batcher.map(coordinates.log_fit, jnp.vstack([samples.x, climbed.x]), model.call_bytes)
+            miss = true[:_PROBES] - probes.log_fit - minis.linear_change(probes.mini, z)
+            climb = jnp.nanquantile(true[_PROBES:] - climbers.log_fit + climbed.rest_change, 0.75)
         else:
-            miss, ran = jax.vmap(_miss_per_square, (None, 0))(seeds, probes) * (z**2).sum(1), 0
+            miss = jax.vmap(_miss_per_square, (None, 0))(seeds, probes) * (z**2).sum(1)
+            ran, climb = 0, jnp.zeros(())
         miss = jnp.where(samples.moved, nan_to_impossible(miss), 0)
         mismatch = jnp.minimum(jnp.abs(miss) + 0.25 * samples.rest_change**2, 2).mean()
         error = audited_error(samples.log_weight, samples.log_weight + miss)
-        return _Audit(epsilon, mismatch, error, jnp.isinf(miss).any(), jnp.int32(ran))
+        return _Audit(epsilon, mismatch, error, jnp.isinf(miss).any(), climb, jnp.int32(ran))
 
     return audit
 
@@ -237,12 +242,14 @@ def _miss_per_square(seeds: _Seeds, probe: _Seeds) -> jax.Array:
     return miss / squares[nearest]
 
 
-def _tune(audit: Callable[[jax.Array], _Audit], widest: jax.Array) -> _Audit:
+def _tune(audit: Callable[[jax.Array], _Audit], widest: jax.Array, count: int) -> _Audit:
     """The error of a linearisation grows in proportion to epsilon, so each round rescales it."""
+    # The mean error in log density to aim at. Like a kernel's bias, it should fall as the base grows.
+    goal = 0.1 * min(200 / count, 1) ** 0.4
 
     def refine(epsilon: jax.Array, _: None) -> tuple[jax.Array, _Audit]:
         found = audit(epsilon)
-        return jnp.minimum(epsilon * _LOG_ERROR_GOAL / found.mismatch, widest), found
+        return jnp.minimum(epsilon * goal / found.mismatch, widest), found
 
     _, audits = jax.lax.scan(refine, widest, length=_TUNING_ROUNDS)
     return take(audits, -1)._replace(calls=audits.calls.sum())

@@ -28,11 +28,13 @@ def expand(
     `scale` is roughly the posterior's width in each parameter with the others held, and sets the steps of
     finite differences. They stay within `domain`, which is the model's unless given.
     """
-    if model.derivatives in ("forward", "given"):
+    if model.nests or (model.derivatives == "forward" and order == 1):
         return expand_forward(function, theta, basis, order, model.most_passes)
     steps = _difference_steps(domain or model.domain, model.epsilon, theta, scale)
-    by_route = _expand_reverse if model.derivatives == "reverse" else _expand_differences
-    value, jacobian, hessian = by_route(function, theta, steps, order, model.most_passes)
+    by_route = _from_values if model.derivatives == "differences" else _from_jacobians
+    value, jacobian, hessian = by_route(model, function, theta, steps, order)
+    # Those are for each step, which keeps squares of tiny or huge parameters out of float32.
+    basis = basis / steps[:, None]
     rows = [value[None], matmul(basis.T, jacobian)]
     if order == 2:
         first, second = pairs(len(theta))
@@ -45,7 +47,7 @@ def cost(model: Model, order: int) -> Calls:
     size = model.layout.size
     if model.derivatives == "differences":
         return Calls(num_terms(size, order))
-    if model.derivatives == "reverse":
+    if not model.nests:
         points = 1 + size * (order == 2)
         return Calls(points, points)
     return Calls(1, 1, int(order == 2)) if model.callable_anywhere else Calls()
@@ -53,9 +55,10 @@ def cost(model: Model, order: int) -> Calls:
 
 def working_bytes(model: Model, order: int) -> int:
     """Memory of one `expand`."""
-    passes = num_terms(model.layout.size, order)
-    if model.derivatives == "reverse":
-        passes = cost(model, order).jacobian * model.observation.ambient.size
+    size, jacobians = model.layout.size, cost(model, order).jacobian
+    passes = num_terms(size, order)
+    if jacobians and not model.nests:
+        passes = jacobians * (model.observation.ambient.size if model.derivatives == "reverse" else 1 + size)
     rows = num_terms(model.layout.size, order) * model.observation.data.nbytes
     return max(min(passes, model.most_passes) * model.call_bytes, 2 * rows)
 
@@ -63,11 +66,13 @@ def working_bytes(model: Model, order: int) -> int:
 def describe(model: Model, order: int) -> str:
     routes = {
         "forward": "forward-mode autodiff",
-        "reverse": "reverse-mode autodiff" + ", with the Hessian from differences of the Jacobian" * (order == 2),
+        "reverse": "reverse-mode autodiff",
         "differences": "finite differences",
         "given": "the given arrays",
     }
-    return f"{'first' if order == 1 else 'second'} order, by {routes[model.derivatives]}"
+    differenced = order == 2 and not model.nests and model.derivatives != "differences"
+    hessian = ", with the Hessian from differences of the Jacobian" * differenced
+    return f"{'first' if order == 1 else 'second'} order, by {routes[model.derivatives]}{hessian}"
 
 
 def _each(function: Callable[..., Any], most: int, *arguments: jax.Array) -> Any:
@@ -101,30 +106,32 @@ def _difference_steps(domain: Domain, epsilon: float, theta: jax.Array, scale: j
     return (theta + step) - theta
 
 
-def _expand_reverse(function: Flat, theta: jax.Array, steps: jax.Array, order: int, most: int) -> tuple[jax.Array, ...]:
-    # Reverse over reverse takes d passes for each of the d s entries of J; differences take s Jacobians.
-    def linearise(point: jax.Array) -> tuple[jax.Array, jax.Array]:
-        value, pull_back = jax.vjp(function, point)
-        return value, _each(pull_back, max(1, most // len(offsets)), jnp.eye(len(value), dtype=value.dtype))[0].T
-
+def _from_jacobians(model: Model, function: Flat, theta: jax.Array, steps: jax.Array, order: int) -> tuple[jax.Array, ...]:
+    """Reverse over reverse would take d passes for each of the d s entries of J. This takes s more Jacobians."""
     offsets = jnp.concatenate([jnp.zeros_like(theta)[None], jnp.diag(steps)])[: 1 if order == 1 else None]
-    values, jacobians = jax.vmap(linearise)(theta + offsets)
-    if order == 1:
-        return values[0], jacobians[0], jnp.zeros(())
-    hessian = (jacobians[1:] - jacobians[0]) / steps[:, None, None]
-    return values[0], jacobians[0], (hessian + hessian.swapaxes(0, 1)) / 2
+    most = max(1, model.most_passes // len(offsets))
+
+    def linearise(point: jax.Array) -> jax.Array:
+        if model.derivatives == "forward":
+            return expand_forward(function, point, jnp.diag(steps), 1, most)
+        value, pull_back = jax.vjp(function, point)
+        jacobian = _each(lambda row: pull_back(jax.nn.one_hot(row, len(value)))[0], most, jnp.arange(len(value)))
+        return jnp.concatenate([value[None], (jacobian * steps).T])
+
+    rows = _each(linearise, model.most_passes, theta + offsets)
+    bends = rows[1:, 1:] - rows[0, 1:]
+    return rows[0, 0], rows[0, 1:], (bends + bends.swapaxes(0, 1)) / 2 if order == 2 else bends
 
 
-def _expand_differences(function: Flat, theta: jax.Array, steps: jax.Array, order: int, most: int) -> tuple[jax.Array, ...]:
+def _from_values(model: Model, function: Flat, theta: jax.Array, steps: jax.Array, order: int) -> tuple[jax.Array, ...]:
     """The polynomial through the fewest points that fix it: theta, theta + h_a, and theta + h_a + h_b."""
     size = len(theta)
     first, second = pairs(size)
     single = jnp.diag(steps)
     offsets = jnp.concatenate([jnp.zeros_like(theta)[None], single, single[first] + single[second]])
-    values = _each(function, most, theta + offsets[: num_terms(size, order)])
+    values = _each(function, model.most_passes, theta + offsets[: num_terms(size, order)])
     rises = values[1 : 1 + size] - values[0]
     if order == 1:
-        return values[0], rises / steps[:, None], jnp.zeros(())
+        return values[0], rises, jnp.zeros(())
     bends = (values[1 + size :] - values[0] - rises[first] - rises[second])[pair_index(size)]
-    rises -= bends[jnp.arange(size), jnp.arange(size)] / 2
-    return values[0], rises / steps[:, None], bends / (steps[:, None] * steps)[..., None]
+    return values[0], rises - bends[jnp.arange(size), jnp.arange(size)] / 2, bends

@@ -56,6 +56,7 @@ class Model:
     layout: Layout = static()
     derivatives: str = static()  # "forward", "reverse", "differences" or "given"
     highest_order: int = static()
+    nests: bool = static()  # whether second derivatives come from autodiff, not from differences
     can_reverse: bool = static()
     call_bytes: int = static()  # working memory of one call of alpha
     epsilon: float = static()  # the precision that alpha computes in

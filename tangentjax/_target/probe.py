@@ -10,6 +10,8 @@ import jax.extend
 _Flat = Callable[[jax.Array], jax.Array]
 # Beyond this many outputs, one reverse pass for each costs far more than differences of the function.
 _MOST_REVERSE_PASSES = 1000
+# XLA takes minutes and gigabytes over the second derivatives of a longer program, such as IMRPhenomD.
+_MOST_NESTED_OPERATIONS = 1000
 # The compiler fuses most intermediate arrays away; this many of the largest are taken to be alive at once.
 _LIVE_ARRAYS = 3
 
@@ -34,8 +36,12 @@ def choose_derivatives(function: _Flat, point: jax.ShapeDtypeStruct, size: int, 
     return asked, reverse
 
 
-def nests_forward(function: _Flat, point: jax.ShapeDtypeStruct) -> bool:
-    return _traces(jax.jacfwd(jax.jacfwd(function)), point)
+def nests_forward(function: _Flat, point: jax.ShapeDtypeStruct, asked: str) -> bool:
+    """Whether to take second derivatives by forward mode twice over."""
+    operations = sum(1 for _ in _array_bytes(jax.make_jaxpr(function)(point).jaxpr))
+    return (asked == "forward" or operations <= _MOST_NESTED_OPERATIONS) and _traces(
+        jax.jacfwd(jax.jacfwd(function)), point
+    )
 
 
 def _array_bytes(jaxpr: Any) -> Iterator[int]:

@@ -188,7 +188,10 @@ def _bind(target: Target, alpha: Function, layout: Layout, tabulated: bool) -> M
         mode, can_reverse, order = "given", True, 1 + (alpha.unwrap().hessian is not None)
     else:
         mode, can_reverse = probe.choose_derivatives(predict, point, ambient.size, target._derivatives)
-        order = 1 if mode == "forward" and not probe.nests_forward(predict, point) else 2
+        # In reverse mode a NaN at an excluded point would spread to the whole gradient.
+        can_reverse &= mode != "forward" or target._exclude is None
+        order = 2
+    nests = tabulated or (mode == "forward" and probe.nests_forward(predict, point, target._derivatives))
     types = [leaf.dtype for leaf in jax.tree.leaves(prediction) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
     return Model(
         alpha,
@@ -197,6 +200,7 @@ def _bind(target: Target, alpha: Function, layout: Layout, tabulated: bool) -> M
         layout,
         mode,
         order,
+        nests,
         can_reverse,
         probe.call_bytes(predict, point),
         max(float(jnp.finfo(dtype).eps) for dtype in [*types, float_dtype()]),
