@@ -23,7 +23,13 @@ _ROUNDING_LIMIT = 0.05  # in standard deviations, or in log density
 
 
 def assemble(
-    key: jax.Array, model: Model, base: Base, draws: Draws, atlas: Finished | None, status: jax.Array, calls: Calls
+    key: jax.Array,
+    model: Model,
+    base: Base,
+    draws: Draws,
+    atlas: Finished | None,
+    status: jax.Array,
+    calls: Calls,
 ) -> Posterior:
     status |= _data_rounding(model.observation, base.points, model.epsilon)
     posterior = _assemble(key, model.domain, base, draws, status, calls, model.layout, model.epsilon)
@@ -40,7 +46,13 @@ def _data_rounding(observation: Observation, points: jax.Array, epsilon: float) 
 
 @partial(jax.jit, static_argnames="layout")
 def _assemble(
-    key: jax.Array, domain: Domain, base: Base, draws: Draws, status: jax.Array, calls: Calls, layout: Layout,
+    key: jax.Array,
+    domain: Domain,
+    base: Base,
+    draws: Draws,
+    status: jax.Array,
+    calls: Calls,
+    layout: Layout,
     epsilon: float,
 ) -> Posterior:
     ess, pareto_k, status = judge_weights(draws.log_weights, status | draws.status)
@@ -53,8 +65,12 @@ def _assemble(
         # Under a trace nothing can be raised, and a failed run must not look like a result.
         return jnp.where(is_fatal(status), jnp.nan, value).astype(draws.samples.dtype)
 
-    diagnostics = Diagnostics(ess, pareto_k, usable(draws.error), usable(draws.epsilon), *total, status, draws.derivatives)
-    kept = thin(key, base, _BASE_KEPT if base.weights is None else min(_BASE_KEPT, max(len(base.points) - 1, 1)))
+    diagnostics = Diagnostics(
+        ess, pareto_k, usable(draws.error), usable(draws.epsilon), *total, status, draws.derivatives
+    )
+    kept = thin(
+        key, base, _BASE_KEPT if base.weights is None else min(_BASE_KEPT, max(len(base.points) - 1, 1))
+    )
     return Posterior(
         draws.samples,
         usable(draws.log_weights),

@@ -31,7 +31,7 @@ _NUM_STARTS = 24
 _NUM_CHAINS = 8
 _WARMUP = 1000
 # The atlas corrects the base's errors, so its chains need only spread out from their modes.
-_COVER_WARMUP, _COVER_THIN = 40, 4
+_COVER_WARMUP, _COVER_THIN = 30, 2
 
 
 def sample(
@@ -68,7 +68,15 @@ def sample(
     method, num_samples = _method(method), checks.count("num_samples", num_samples)
     num_base, num_starts = checks.count("num_base", num_base), checks.count("num_starts", num_starts)
     if isinstance(method, Atlas):
-        plan = Plan(_kernel(kernel), num_base, max(num_starts, _NUM_CHAINS), num_starts, _COVER_WARMUP, _COVER_THIN, True)
+        plan = Plan(
+            _kernel(kernel),
+            num_base,
+            max(num_starts, _NUM_CHAINS),
+            num_starts,
+            _COVER_WARMUP,
+            _COVER_THIN,
+            True,
+        )
     else:
         plan = Plan(_kernel(kernel), num_base, _NUM_CHAINS, num_starts, _WARMUP, None)
     model, start = _prepare(target, init, batcher)
@@ -81,7 +89,9 @@ def sample(
     # The base is from this target, even if many of its chains were sent to minor modes.
     status = posterior.diagnostics._status & ~int(Fault.FOREIGN_BASE)
     announce(status)
-    return dataclasses.replace(posterior, diagnostics=dataclasses.replace(posterior.diagnostics, _status=status))
+    return dataclasses.replace(
+        posterior, diagnostics=dataclasses.replace(posterior.diagnostics, _status=status)
+    )
 
 
 def upsample(
@@ -111,7 +121,9 @@ def upsample(
     _check_target(target)
     if isinstance(base, Tangents):
         if isinstance(method, Atlas) and method.exact:
-            raise ValueError("Atlas(exact=True) must call `alpha`, but `Tangents` has no function. Drop `exact`.")
+            raise ValueError(
+                "Atlas(exact=True) must call `alpha`, but `Tangents` has no function. Drop `exact`."
+            )
         points = base._table.theta
         model = bind(target, layout_of(target, points[0]), base._table)
         weights = None if weights is None else read_weights(weights, len(points))
@@ -122,7 +134,9 @@ def upsample(
     limits.require_all(batcher, model, method, len(points), num_samples)
     chain = base if isinstance(base, Chain) else None
     with Progress(progress) as report:
-        posterior = _upsample(key, target, model, Base(points, weights), chain, method, num_samples, batcher, report)
+        posterior = _upsample(
+            key, target, model, Base(points, weights), chain, method, num_samples, batcher, report
+        )
     announce(posterior.diagnostics._status)
     return posterior
 
@@ -163,7 +177,9 @@ def run_chain(
     )
     model, start = _prepare(target, init, batcher)
     limits.require_derivatives(batcher, model, 1)
-    batcher.require(3 * plan.num_draws * start.nbytes, f"Holding {plan.num_draws:,} draws", "Lower `num_draws`")
+    batcher.require(
+        3 * plan.num_draws * start.nbytes, f"Holding {plan.num_draws:,} draws", "Lower `num_draws`"
+    )
     with Progress(progress) as report:
         chain = _run(key, target, model, start, plan, batcher, report)
     announce(chain._status)
@@ -196,7 +212,13 @@ def _prepare(target: Target, init: PyTree, batcher: Batcher) -> tuple[Model, jax
 
 
 def _run(
-    key: jax.Array, target: Target, model: Model, init: jax.Array, plan: Plan, batcher: Batcher, progress: Progress
+    key: jax.Array,
+    target: Target,
+    model: Model,
+    init: jax.Array,
+    plan: Plan,
+    batcher: Batcher,
+    progress: Progress,
 ) -> Chain:
     _refuse_outside(Fault.INIT_OUTSIDE, model, init[None])
     chain = run.run(key, model, init, plan, batcher, progress)
@@ -209,8 +231,11 @@ def _refuse_outside(fault: Fault, model: Model, points: jax.Array) -> jax.Array:
     if not is_traced(inside) and not inside.all():
         point, (lower, upper) = points[inside.argmin()], model.domain.walls
         index = int(((point >= lower) & (point <= upper) & jnp.isfinite(point)).argmin())
-        where = f"{model.layout.names[index]} = {point[index]:g}, with bounds [{lower[index]:g}, {upper[index]:g}]"
-        raise_if_fatal(jnp.int32(fault), f"(One has {where}.)")
+        value, box = (
+            f"{model.layout.names[index]} = {point[index]:g}",
+            f"[{lower[index]:g}, {upper[index]:g}]",
+        )
+        raise_if_fatal(jnp.int32(fault), f"(One has {value}, with bounds {box}.)")
     return flag(fault, ~inside.all())
 
 

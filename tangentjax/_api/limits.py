@@ -34,7 +34,9 @@ def require_derivatives(batcher: Batcher, model: Model, order: int) -> None:
     )
 
 
-def require_all(batcher: Batcher, model: Model, method: Atlas | Projection, base_length: int, num_samples: int) -> None:
+def require_all(
+    batcher: Batcher, model: Model, method: Atlas | Projection, base_length: int, num_samples: int
+) -> None:
     require_samples(batcher, num_samples, model.layout.size)
     if isinstance(method, Projection):
         require_derivatives(batcher, model, order_of(method, model))

@@ -52,7 +52,9 @@ class Posterior(WeightedSamples):
         return summary.as_text(self._summary(probability))
 
     def _summary(self, probability: float) -> Summary:
-        return summary.summarise(self, self.diagnostics, self.log_evidence, self.log_evidence_error, probability)
+        return summary.summarise(
+            self, self.diagnostics, self.log_evidence, self.log_evidence_error, probability
+        )
 
     def derive(self, function: Callable[[PyTree], PyTree]) -> "Posterior":
         """The posterior of derived quantities. `function` takes one sample; a dict names its results."""
@@ -73,7 +75,7 @@ class Posterior(WeightedSamples):
         )
 
     def reweight(self, log_factor: Callable[[PyTree], jax.Array]) -> "Posterior":
-        """This posterior times exp(log_factor), such as a prior applied after the fact (eq:posthocweights)."""
+        """This posterior times exp(log_factor), as for a prior applied after the fact (eq:posthocweights)."""
         self._require_single()
         change = jax.vmap(log_factor)(self.samples)
         if jnp.size(change) != len(self.log_weights):
@@ -94,7 +96,9 @@ class Posterior(WeightedSamples):
     def _with_weights(self, flat: jax.Array, log_weights: jax.Array, calls: Any = 0) -> "Posterior":
         old = self.diagnostics
         ess, pareto_k, status = _judge_weights(log_weights, old._status)
-        new = dataclasses.replace(old, ess=ess, pareto_k=pareto_k, _status=status, alpha_calls=old.alpha_calls + calls)
+        new = dataclasses.replace(
+            old, ess=ess, pareto_k=pareto_k, _status=status, alpha_calls=old.alpha_calls + calls
+        )
         return dataclasses.replace(self, _flat=flat, log_weights=log_weights, diagnostics=new)
 
     def _usable_atlas(self) -> Finished:
@@ -105,11 +109,13 @@ class Posterior(WeightedSamples):
                 "method=tj.Atlas()."
             )
         if self._atlas.detached:
-            raise ValueError("A file holds no functions, and this needs them. Use tj.load(path, target=target).")
+            raise ValueError(
+                "A file holds no functions, and this needs them. Use tj.load(path, target=target)."
+            )
         return files.in_working_precision(self._atlas)
 
     def log_density(self, theta: PyTree) -> jax.Array:
-        """The normalised log posterior that the atlas gives, at one point or a batch. It never calls `alpha`."""
+        """The normalised log posterior by the atlas, at one point or a batch. It never calls `alpha`."""
         flat = self._layout.flatten("theta", theta)
         values = finished.log_density(self._usable_atlas(), flat.reshape(-1, self._layout.size), Batcher())
         return values.reshape(flat.shape[:-1])
@@ -127,12 +133,19 @@ class Posterior(WeightedSamples):
         self, key: jax.Array, num_samples: int = 100_000, *, memory: float | None = None, mesh: Any = None
     ) -> "Posterior":
         """New samples from the finished atlas. They need no derivatives, and `alpha` only if it was exact."""
-        result = self._draw(checks.key(key), checks.count("num_samples", num_samples), Batcher.create(memory, mesh))
+        result = self._draw(
+            checks.key(key), checks.count("num_samples", num_samples), Batcher.create(memory, mesh)
+        )
         announce(result.diagnostics._status)
         return result
 
     def stream(
-        self, key: jax.Array, num_samples: int, batch_size: int = 100_000, *, mesh: Any = None,
+        self,
+        key: jax.Array,
+        num_samples: int,
+        batch_size: int = 100_000,
+        *,
+        mesh: Any = None,
         progress: bool | None = None,
     ) -> Iterator["Posterior"]:
         """`draw` in batches, in constant memory. The batches' `log_weights` share one scale."""
@@ -141,10 +154,17 @@ class Posterior(WeightedSamples):
             for index, done in enumerate(range(0, total, size)):
                 report(f"streamed {done:,} of {total:,} samples")
                 batch_key = jax.random.fold_in(checks.key(key), index)
-                yield jax.block_until_ready(self._draw(batch_key, min(size, total - done), Batcher.create(None, mesh)))
+                yield jax.block_until_ready(
+                    self._draw(batch_key, min(size, total - done), Batcher.create(None, mesh))
+                )
 
     def stream_histogram(
-        self, key: jax.Array, num_samples: int, parameters: Parameters = 0, bins: Any = 50, range: Any = None,
+        self,
+        key: jax.Array,
+        num_samples: int,
+        parameters: Parameters = 0,
+        bins: Any = 50,
+        range: Any = None,
         **options: Any,
     ) -> tuple[jax.Array, Any]:
         """`histogram` of that many new samples, none of which is kept. `options` are those of `stream`."""
@@ -157,11 +177,19 @@ class Posterior(WeightedSamples):
         return counts / total, edges
 
     def plot_corner(
-        self, parameters: Parameters | None = None, *, base: bool = False, other: "Posterior | None" = None,
-        truths: PyTree = None, legend: Sequence[str] = ("posterior", "other"), **options: Any,
+        self,
+        parameters: Parameters | None = None,
+        *,
+        base: bool = False,
+        other: "Posterior | None" = None,
+        truths: PyTree = None,
+        legend: Sequence[str] = ("posterior", "other"),
+        **options: Any,
     ) -> Any:
         """A corner plot, with the `base` points or an `other` posterior on top. `options` go to corner."""
-        return plots.corner_plot(self, parameters, self._base if base else None, other, truths, legend, options)
+        return plots.corner_plot(
+            self, parameters, self._base if base else None, other, truths, legend, options
+        )
 
     def plot_diagnostics(self) -> Any:
         """The weights, their tail, and each marginal against the base's and against half of the samples."""

@@ -8,21 +8,30 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.batching import Batcher
-from .._core.linalg import apply, cholesky, invert_positive, invert_triangular, log_abs_diagonal, matmul, transpose
+from .._core.linalg import (
+    apply,
+    cholesky,
+    invert_positive,
+    invert_triangular,
+    log_abs_diagonal,
+    matmul,
+    transpose,
+)
 from .._core.trees import choose, repeat_while, take
+from .._geometry.base import stratified_indices
 from .._target.model import nan_to_impossible
 from . import proposal as proposals
 from .proposal import Proposal
 from .sampling import BLOCK, Survey, blank_survey, in_window, shares, spread_out, survey, weigh
 from .surrogate import Surrogate
 
-_MOST_PASSES = 4
+_MOST_PASSES, _MOST_REDRAWS = 4, 2
 _NEW_COMPONENTS = 48
 _HEAVIEST = 64
 _SCOUTS = 256  # the first stay at the heaviest draws, and as many again leave from there
 _NEWTON_STEPS = 3
 # Another pass follows if the mean square weight, or the mass of the new components, exceeds these.
-_MOST_VARIANCE, _MOST_UNCOVERED = 1.7, 0.05
+_MOST_VARIANCE, _MOST_UNCOVERED = 1.7, 0.03
 
 
 class _Pass(NamedTuple):
@@ -32,21 +41,46 @@ class _Pass(NamedTuple):
     again: Any
 
 
-def fit(key: jax.Array, surrogate: Surrogate, proposal: Proposal, count: int, batcher: Batcher) -> tuple[Proposal, Survey]:
-    """One pass, or a few while the weights are uneven. Also returns the last draws."""
+def fit(
+    key: jax.Array,
+    surrogate: Surrogate,
+    proposal: Proposal,
+    count: int,
+    batcher: Batcher,
+    final: bool = False,
+) -> tuple[Proposal, Survey]:
+    """Draws and learns from the draws, again while the weights are uneven. Returns the last draws.
+
+    The `final` draws are many, and so can reveal a gap that no round saw.
+    """
 
     def one_pass(state: _Pass) -> _Pass:
         draw_key, scout_key = jax.random.split(jax.random.fold_in(key, state.number))
-        found = survey(draw_key, surrogate, state.proposal, count, batcher)
+        drawn = found = survey(draw_key, surrogate, state.proposal, count, batcher)
+        if final:
+            found, again = _condense(scout_key, drawn, state.number)
         fitted, heaviest = _refit(state.proposal, found, batcher)
         x, landed, metric = _scout(scout_key, surrogate, found, heaviest, batcher)
         seen = weigh(surrogate, fitted, x, landed, _SCOUTS, batcher)
-        return _add_components(fitted, found, seen, metric, state.number)
+        result = _add_components(fitted, found, seen, metric, state.number)
+        return result._replace(found=drawn, again=again) if final else result
 
     zero: Any = np.int32(0)
     start = _Pass(proposal, blank_survey(count, proposal.mean.shape[1])._replace(tried=zero), zero, np.True_)
     last = repeat_while(lambda state: state.again, one_pass, start, using=(key, surrogate))
     return last.proposal, last.found
+
+
+@jax.jit
+def _condense(key: jax.Array, found: Survey, number: jax.Array) -> tuple[Survey, jax.Array]:
+    """One block that stands for all the draws, and whether they should be drawn anew."""
+    weights, count = shares(found.log_weights), len(found.x)
+    picked = stratified_indices(key, weights**0.5, BLOCK)
+    log_copies = jnp.log(count * weights[picked] ** 0.5 / (weights**0.5).sum())
+    block = take(found._replace(tried=None), picked)
+    uneven = ((weights**2).sum() * count > 2) | (weights.max() > max(60 / count, 6e-4))
+    block = block._replace(log_ratio=block.log_ratio - log_copies, tried=found.tried)
+    return block, uneven & (number < _MOST_REDRAWS)
 
 
 @partial(jax.jit, static_argnames="batcher")
@@ -72,7 +106,9 @@ def _scout(
     size = found.x.shape[1]
     # The sequence is evenly spread, so its first draws are a fair choice from the proposal.
     origins = jnp.concatenate([heaviest, heaviest, jnp.arange(_SCOUTS - 2 * _HEAVIEST)])
-    reach = np.concatenate([np.zeros(_HEAVIEST), np.resize(2.0 ** np.arange(0, 4.0, 0.5), _SCOUTS - _HEAVIEST)])
+    reach = np.concatenate(
+        [np.zeros(_HEAVIEST), np.resize(2.0 ** np.arange(0, 4.0, 0.5), _SCOUTS - _HEAVIEST)]
+    )
     jumps = jax.random.normal(key, (_SCOUTS, size)) * jnp.asarray(reach, float)[:, None]
 
     def scout(arguments: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
@@ -95,8 +131,10 @@ def _scout(
 
 
 @jax.jit
-def _add_components(proposal: Proposal, found: Survey, seen: Survey, root: jax.Array, number: jax.Array) -> _Pass:
-    """Puts patches where the proposal falls far short of the surrogate, in place of its lightest components."""
+def _add_components(
+    proposal: Proposal, found: Survey, seen: Survey, root: jax.Array, number: jax.Array
+) -> _Pass:
+    """Puts patches where the proposal falls far short of the surrogate, in its lightest slots."""
     (count, size), seen = found.x.shape, take(seen, slice(_SCOUTS))
     # The mass that a patch would need to make up the shortfall at its centre.
     excess = seen.log_weights - (jax.nn.logsumexp(found.log_weights) - jnp.log(count))

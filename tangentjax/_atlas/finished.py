@@ -36,9 +36,12 @@ class Audit(NamedTuple):
 @jax.jit
 def audit(found: Survey, probes: Probes, truth: jax.Array) -> Audit:
     """Compares surrogate and truth at the probes, and keeps the true weights there."""
-    log_true = nan_to_impossible(truth + found.log_ratio[probes.index])
-    approximate, true = found.log_weights[probes.index] - probes.log_inclusion, log_true - probes.log_inclusion
-    log_weights = found.log_weights.at[probes.index].set(log_true)
+    log_true = nan_to_impossible(truth + found.log_ratio[probes.draws])
+    approximate, true = (
+        found.log_weights[probes.draws] - probes.log_inclusion,
+        log_true - probes.log_inclusion,
+    )
+    log_weights = found.log_weights.at[probes.draws].set(log_true)
     total = jax.nn.logsumexp(log_weights)
     # Each probe stands for others that were not corrected.
     missed = (jnp.exp(true - total) - jnp.exp(approximate - total)) * -jnp.expm1(probes.log_inclusion)

@@ -36,7 +36,13 @@ class _State(NamedTuple):
 
 
 def build_and_draw(
-    key: jax.Array, model: Model, base: Base, atlas: Atlas, num_samples: int, batcher: Batcher, progress: Progress
+    key: jax.Array,
+    model: Model,
+    base: Base,
+    atlas: Atlas,
+    num_samples: int,
+    batcher: Batcher,
+    progress: Progress,
 ) -> tuple[Draws, Finished]:
     select_key, round_key, draw_key, audit_key = jax.random.split(key, 4)
     sizes = Sizes.of(atlas, model, len(base.points))
@@ -50,10 +56,15 @@ def build_and_draw(
         progress(f"refining the atlas, round {index + 1} of {sizes.rounds}", state)
         return _refine(jax.random.fold_in(round_key, index), index, state, model, sizes, batcher)
 
-    state = repeat(one_round, sizes.rounds, _State(surrogate, proposal, charted, jnp.int32(0), jnp.array(False)))
+    state = repeat(
+        one_round, sizes.rounds, _State(surrogate, proposal, charted, jnp.int32(0), jnp.array(False))
+    )
 
     progress(f"drawing {num_samples:,} samples", state)
-    found = sampling.survey(draw_key, state.surrogate, state.proposal, num_samples, batcher)
+    proposal, found = adaptation.fit(
+        draw_key, state.surrogate, state.proposal, num_samples, batcher, final=True
+    )
+    state = state._replace(proposal=proposal)
     if not model.callable_anywhere:
         checked = finished.audit_without_model(state.surrogate, found, batcher)
     elif atlas.exact:
@@ -93,15 +104,19 @@ def _make_charts(
 _with_charts = jax.jit(Surrogate.with_charts)
 
 
-def _chart_base(model: Model, selection: Selection, sizes: Sizes, batcher: Batcher) -> tuple[Surrogate, jax.Array]:
+def _chart_base(
+    model: Model, selection: Selection, sizes: Sizes, batcher: Batcher
+) -> tuple[Surrogate, jax.Array]:
     # In pieces of a round's size where that divides, so that the derivatives compile once.
     even = sizes.new_charts >= 10 and sizes.base_charts % sizes.new_charts == 0
     piece = sizes.new_charts if even else sizes.base_charts
 
-    def add(index: Any, state: tuple[Surrogate, jax.Array, Selection]) -> tuple[Surrogate, jax.Array, Selection]:
+    def add(
+        index: Any, state: tuple[Surrogate, jax.Array, Selection]
+    ) -> tuple[Surrogate, jax.Array, Selection]:
         surrogate, charted, _ = state
         theta = jax.lax.dynamic_slice_in_dim(selection.theta, index * piece, piece)
-        count = jnp.int32(selection.count - index * piece).clip(0)
+        count = jnp.int32(selection.distinct - index * piece).clip(0)
         charts, ran = _make_charts(model, selection.frame, theta, count, sizes.order, batcher)
         return _with_charts(surrogate, index * piece, charts), charted + ran, selection
 
@@ -133,7 +148,9 @@ def _base_log_density(surrogate: Surrogate, selection: Selection) -> jax.Array:
     return surrogate.charts.log_fit[: len(selection.theta)] + surrogate.log_prior(selection.theta, Batcher())
 
 
-def _refine(key: jax.Array, index: Any, state: _State, model: Model, sizes: Sizes, batcher: Batcher) -> _State:
+def _refine(
+    key: jax.Array, index: Any, state: _State, model: Model, sizes: Sizes, batcher: Batcher
+) -> _State:
     surrogate, proposal, charted, probed, undefined = state
     survey_key, probe_key = jax.random.split(key)
     proposal, found = adaptation.fit(survey_key, surrogate, proposal, sizes.draws, batcher)
@@ -177,7 +194,9 @@ def _conclude(
     # As if the draws were independent, which overstates the error of quasi-random ones.
     variance = jnp.maximum((weights**2).sum() - jnp.reciprocal(jnp.asarray(found.tried, float)), 0)
 
-    log_density = jnp.where(weights > 0, found.estimate.log_fit + surrogate.log_prior(found.theta, Batcher()), 0)
+    log_density = jnp.where(
+        weights > 0, found.estimate.log_fit + surrogate.log_prior(found.theta, Batcher()), 0
+    )
     usual = (weights * log_density).sum()
     spread = jnp.sqrt((weights * (log_density - usual) ** 2).sum())
     base_log_density = _base_log_density(surrogate, selection)
@@ -195,8 +214,14 @@ def _conclude(
         | flag(Fault.IMPROPER, finished.seems_improper(surrogate, found, weights) & ~state.undefined)
     )
     draws = Draws(
-        found.theta, log_weights, error, status, calls, how,
-        log_evidence=log_total + log_shift + log_fixed, log_evidence_error=jnp.sqrt(variance + shift_error**2),
+        found.theta,
+        log_weights,
+        error,
+        status,
+        calls,
+        how,
+        log_evidence=log_total + log_shift + log_fixed,
+        log_evidence_error=jnp.sqrt(variance + shift_error**2),
     )
     fingerprint = base_log_density[jnp.argmax(surrogate.charts.valid)]
     return draws, Finished(surrogate, proposal, log_total, exact, fingerprint)

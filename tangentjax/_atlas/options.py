@@ -65,7 +65,9 @@ class Sizes:
         new_charts = atlas.extra_charts // chart_rounds if chart_rounds else 0
         probes = atlas.extra_calls // max(atlas.rounds, 1) * model.callable_anywhere
         draws = -(-max(400 * size, 2 * probes, 4 * new_charts) // BLOCK) * BLOCK
-        return cls(order, min(base_length, atlas.max_base), chart_rounds, new_charts, atlas.rounds, draws, probes)
+        return cls(
+            order, min(base_length, atlas.max_base), chart_rounds, new_charts, atlas.rounds, draws, probes
+        )
 
     @property
     def charts(self) -> int:

@@ -1,4 +1,4 @@
-"""The importance proposal: a mixture of heavy-tailed Gaussians in the frame, fitted to the surrogate by EM."""
+"""The importance proposal: a mixture of heavy-tailed Gaussians, fitted to the surrogate by EM."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -54,7 +54,9 @@ def components(mass: jax.Array, mean: jax.Array, covariance: jax.Array, valid: j
     factor = cholesky(covariance)
     valid &= jnp.isfinite(factor).all((1, 2)) & jnp.isfinite(mean).all(1)
     mass, mean = choose(valid, (mass, mean), (jnp.zeros_like(mass), jnp.zeros_like(mean)))
-    return Proposal(mass, mean, choose(valid, factor, jnp.broadcast_to(jnp.eye(mean.shape[1]), factor.shape)), valid)
+    return Proposal(
+        mass, mean, choose(valid, factor, jnp.broadcast_to(jnp.eye(mean.shape[1]), factor.shape)), valid
+    )
 
 
 def _log_terms(proposal: Proposal) -> Callable[[jax.Array], tuple[jax.Array, jax.Array]]:
@@ -86,7 +88,12 @@ def log_density(proposal: Proposal, x: jax.Array, batcher: Batcher, count: int) 
 
 
 def draw(
-    key: jax.Array, proposal: Proposal, slots: int, wanted: int, tried: jax.Array, allowed: Callable[[jax.Array], jax.Array]
+    key: jax.Array,
+    proposal: Proposal,
+    slots: int,
+    wanted: int,
+    tried: jax.Array,
+    allowed: Callable[[jax.Array], jax.Array],
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The next draws that are `allowed`, which slots they fill, and the new place in the sequence.
 
@@ -102,12 +109,18 @@ def draw(
         points, filled, tried = state
         unit = uniforms(shift, tried + jnp.arange(block))
         component, wide = jnp.divmod(jnp.searchsorted(edges, unit[:, 0] * edges[-1]), 2)
-        normal = 2**0.5 * jax.lax.erf_inv(2 * unit[:, 1:] - 1) * jnp.where(wide, proposal.widening, 1)[:, None]
+        normal = (
+            2**0.5 * jax.lax.erf_inv(2 * unit[:, 1:] - 1) * jnp.where(wide, proposal.widening, 1)[:, None]
+        )
         x = proposal.mean[component] + apply(proposal.factor[component], normal)
         keep = allowed(x)
         before = filled + jnp.cumsum(keep) - keep
         points = points.at[jnp.where(keep, before, slots)].set(x, mode="drop")
-        return points, jnp.int32(jnp.minimum(filled + keep.sum(), count)), tried + jnp.int32((before < count).sum())
+        return (
+            points,
+            jnp.int32(jnp.minimum(filled + keep.sum(), count)),
+            tried + jnp.int32((before < count).sum()),
+        )
 
     def unfinished(state: tuple[jax.Array, jax.Array, jax.Array]) -> jax.Array:
         return (state[1] < count) & (state[2] < limit)
@@ -148,6 +161,8 @@ def refit(proposal: Proposal, x: jax.Array, weights: jax.Array, batcher: Batcher
     t = trust[:, None, None]
     old = matmul(proposal.factor, transpose(proposal.factor))
     covariance = t * scatter + (1 - t) * old + t * (1 - t) * outer(shift, shift)
-    fitted = components(mass, proposal.mean + trust[:, None] * shift, covariance, proposal.valid.at[0].set(False))
+    fitted = components(
+        mass, proposal.mean + trust[:, None] * shift, covariance, proposal.valid.at[0].set(False)
+    )
     fitted = choose(fitted.valid, fitted, proposal)
     return fitted._replace(mass=jnp.where(mass.sum() > 0, mass / mass.sum(), proposal.mass))

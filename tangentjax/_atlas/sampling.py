@@ -17,7 +17,6 @@ from . import proposal as proposals
 from .proposal import Proposal
 from .surrogate import Estimate, Surrogate
 
-
 # Draws are made and weighed in blocks of one size, so that this compiles once for any number of them.
 BLOCK = 4096
 
@@ -36,7 +35,7 @@ class Survey(NamedTuple):
 
 
 class Probes(NamedTuple):
-    index: jax.Array
+    draws: jax.Array
     theta: jax.Array
     log_inclusion: jax.Array  # the chance that each had of being chosen
 
@@ -49,14 +48,16 @@ def survey(key: jax.Array, surrogate: Surrogate, proposal: Proposal, count: int,
         return _store(found, index, weigh(surrogate, proposal, x, filled, wanted, batcher)), tried
 
     blocks = -(-count // BLOCK)
-    blank = blank_survey(blocks * BLOCK, proposal.mean.shape[1]), np.int32(0)
+    blank: Any = blank_survey(blocks * BLOCK, proposal.mean.shape[1]), np.int32(0)
     return _trim(*repeat(add_block, blocks, blank, using=(key, surrogate, proposal)), count)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def blank_survey(count: int, size: int) -> Survey:
     points, values = jnp.zeros((count, size)), jnp.zeros(count)
-    return Survey(points, points, Estimate(values, values, jnp.zeros(count, jnp.int32), values), values, values)
+    return Survey(
+        points, points, Estimate(values, values, jnp.zeros(count, jnp.int32), values), values, values
+    )
 
 
 @jax.jit
@@ -74,7 +75,9 @@ def _store(found: Survey, index: int, block: Survey) -> Survey:
 @partial(jax.jit, static_argnames="count")
 def _trim(found: Survey, tried: jax.Array, count: int) -> Survey:
     found = take(found, slice(count))
-    return found._replace(log_ratio=found.log_ratio + jnp.log(count / tried.astype(found.x.dtype)), tried=tried)
+    return found._replace(
+        log_ratio=found.log_ratio + jnp.log(count / tried.astype(found.x.dtype)), tried=tried
+    )
 
 
 def in_window(frame: Frame, window: Domain, x: jax.Array) -> jax.Array:
@@ -100,7 +103,9 @@ def shares(log_values: jax.Array) -> jax.Array:
     return jnp.nan_to_num(jax.nn.softmax(log_values))
 
 
-def spread_out(x: jax.Array, metric: jax.Array, reach: jax.Array, need: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
+def spread_out(
+    x: jax.Array, metric: jax.Array, reach: jax.Array, need: jax.Array, count: int
+) -> tuple[jax.Array, jax.Array]:
     """Picks the neediest points in turn. Each pick relieves those that are now nearer to it than `reach`."""
 
     def pick(need: jax.Array, _: None) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
@@ -146,5 +151,5 @@ def true_log_fit(
 
 def meets_undefined(found: Survey, probes: Probes, truth: jax.Array) -> jax.Array:
     """Whether the model is NaN at a probe to which the surrogate gives real weight."""
-    weight = shares(found.log_weights)[probes.index]
+    weight = shares(found.log_weights)[probes.draws]
     return (jnp.isnan(truth) & (weight * len(found.x) > 1e-2)).any()

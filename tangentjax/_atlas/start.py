@@ -1,7 +1,7 @@
 """The first atlas: which base points to chart, and a proposal from their geometry alone."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ _MOST_LOCAL = 200
 
 class Selection(NamedTuple):
     theta: jax.Array  # within the window
-    count: jax.Array  # the first so many are distinct
+    distinct: jax.Array  # how many; the rest repeat the first
     typical: jax.Array  # whether each is a fair draw from the base, not one chosen for being remote
     frame: Frame
     window: Domain
@@ -41,7 +41,7 @@ def select(key: jax.Array, base: Base, domain: Domain, count: int) -> Selection:
     x = frame.to_frame(points)
     fair = stratified_indices(pick_key, weights, -(-3 * count // 4))
 
-    def pick(distance: jax.Array, index: jax.Array) -> tuple[jax.Array, tuple[jax.Array, ...]]:
+    def pick(distance: jax.Array, index: jax.Array) -> tuple[jax.Array, Any]:
         offered = fair[jnp.minimum(index, len(fair) - 1)]
         typical = distance[offered] > 0
         chosen = jnp.where(typical, offered, jnp.argmax(distance))
@@ -78,7 +78,10 @@ def first_proposal(surrogate: Surrogate, base_charts: int) -> Proposal:
     # For a Gaussian, a step of 2 - sqrt(2) makes the patches add up to the right variance.
     patch = invert_positive(charts.metric)
     local = proposals.components(
-        0.5 * charts.valid / charts.valid.sum(), stepped(charts.centre, patch, 0.586 * gradient), patch, charts.valid
+        0.5 * charts.valid / charts.valid.sum(),
+        stepped(charts.centre, patch, 0.586 * gradient),
+        patch,
+        charts.valid,
     )
 
     few = slice(0, None, -(-len(charts.valid) // _BROAD))
@@ -88,10 +91,15 @@ def first_proposal(surrogate: Surrogate, base_charts: int) -> Proposal:
     # Half a Newton step leaves the centres some spread, which the narrower covariance makes up for.
     valid = charts.valid[few]
     broad = proposals.components(
-        0.5 * valid / jnp.maximum(valid.sum(), 1), stepped(charts.centre[few], laplace, 0.5 * gradient[few]), laplace * 0.75, valid
+        0.5 * valid / jnp.maximum(valid.sum(), 1),
+        stepped(charts.centre[few], laplace, 0.5 * gradient[few]),
+        laplace * 0.75,
+        valid,
     )
 
     one = jnp.ones(1)
-    defensive = proposals.components(0 * one, jnp.zeros((1, size)), (1 + 2 / size**0.5) * jnp.eye(size)[None], one > 0)
+    defensive = proposals.components(
+        0 * one, jnp.zeros((1, size)), (1 + 2 / size**0.5) * jnp.eye(size)[None], one > 0
+    )
     empty = take(defensive._replace(valid=one < 0), jnp.zeros(_SPARE, int))
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), defensive, broad, local, empty)

@@ -45,8 +45,22 @@ class Surrogate:
         new = choose(new.valid, new, old._replace(log_fit=jnp.where(old.valid, old.log_fit, new.log_fit)))
         return dataclasses.replace(self, charts=write_at(self.charts, start, new))
 
+    @property
+    def reach(self) -> jax.Array:
+        """The metric in which charts are near or far.
+
+        A chart is exact along directions in which the model is linear, however stiff they are. So where
+        there are second derivatives, their part of the metric counts far more than the rest.
+        """
+        charts = self.charts
+        if self.order == 1:
+            return charts.metric
+        return charts.metric - 0.995 * charts.fisher - 0.9 * jnp.eye(charts.centre.shape[1])
+
     def first_point(self) -> jax.Array:
-        return self.prior.domain.clip(self.frame.from_frame(self.charts.centre[jnp.argmax(self.charts.valid)]))
+        return self.prior.domain.clip(
+            self.frame.from_frame(self.charts.centre[jnp.argmax(self.charts.valid)])
+        )
 
     def log_prior(self, theta: jax.Array, batcher: Batcher) -> jax.Array:
         return batcher.map(self.prior.log_density, theta, 64 * theta.shape[1])[0]
@@ -69,17 +83,22 @@ class Surrogate:
             slopes = jax.jacfwd(lambda x: residual(matmul(chart.coefficients, terms(x)), theta(x)))(x)
             fisher = matmul(slopes.T, slopes)
         gradient = jax.jacfwd(
-            lambda x: chart_log_fit(chart.coefficients, x - chart.centre, theta(x), self.observation, self.order)
+            lambda x: chart_log_fit(
+                chart.coefficients, x - chart.centre, theta(x), self.observation, self.order
+            )
         )(x)
         metric = fisher + (chart.metric - chart.fisher)
         usable = jnp.isfinite(jnp.linalg.cholesky(metric)).all() & jnp.isfinite(gradient).all() & ~chart.flat
         return jnp.where(usable, gradient, 0), jnp.where(usable, metric, chart.metric)
 
-    def estimate(self, x: jax.Array, batcher: Batcher, without: jax.Array | None = None, count: Any = None) -> Estimate:
-        """At points in the frame, or the first `count` of them. `without` names a chart to leave out at each."""
+    def estimate(
+        self, x: jax.Array, batcher: Batcher, without: jax.Array | None = None, count: Any = None
+    ) -> Estimate:
+        """At points in the frame, or the first `count`. `without` names a chart to leave out at each."""
         charts = self.charts
+        reach = self.reach
         slots = len(charts.valid)
-        forms = quadratic_forms(charts.centre, charts.metric).at[0].add(jnp.where(charts.valid, 0, 1e30))
+        forms = quadratic_forms(charts.centre, reach).at[0].add(jnp.where(charts.valid, 0, 1e30))
 
         def neighbours(arguments: tuple[jax.Array, jax.Array | None]) -> jax.Array:
             point, left_out = arguments
@@ -92,16 +111,18 @@ class Surrogate:
         def blend(arguments: tuple[jax.Array, jax.Array, jax.Array | None]) -> Estimate:
             point, near, left_out = arguments
             steps = point - charts.centre[near]
-            distances = (charts.metric[near] * steps[:, None] * steps[:, :, None]).sum((1, 2))
+            distances = (reach[near] * steps[:, None] * steps[:, :, None]).sum((1, 2))
             usable = charts.valid[near] if left_out is None else charts.valid[near] & (near != left_out)
             closeness = jnp.where(usable, 1 / jnp.maximum(distances, 1e-12), 0)
             # Weights vanish as a chart leaves the nearest few, which keeps the surrogate continuous.
             weights = jnp.maximum(closeness[:-1] - closeness[-1], 1e-6 * closeness[:-1])
             weights /= weights.sum()
             theta = self.prior.domain.wrap(self.frame.from_frame(point))
-            values = jax.vmap(lambda index, step: chart_log_fit(
-                charts.coefficients[index], step, theta, self.observation, self.order
-            ))(near[:-1], steps[:-1])
+            values = jax.vmap(
+                lambda index, step: chart_log_fit(
+                    charts.coefficients[index], step, theta, self.observation, self.order
+                )
+            )(near[:-1], steps[:-1])
             flat = charts.flat[near[:-1]]
             values = jnp.where(usable[:-1] & ~flat, nan_to_impossible(values), -jnp.inf)
             # A flat chart only ever lowers what the others say.

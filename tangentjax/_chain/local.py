@@ -17,7 +17,9 @@ class Local(NamedTuple):
     root: jax.Array  # upper triangular, with root^T root the metric
 
     def is_finite(self) -> jax.Array:
-        return jnp.isfinite(self.log_density) & jnp.isfinite(self.gradient).all() & jnp.isfinite(self.root).all()
+        return (
+            jnp.isfinite(self.log_density) & jnp.isfinite(self.gradient).all() & jnp.isfinite(self.root).all()
+        )
 
 
 def add_roots(*roots: jax.Array) -> jax.Array:
@@ -59,7 +61,9 @@ def linearise(model: Model, theta: jax.Array, scale: jax.Array) -> Local:
     wall = 1 / (1 / jnp.abs(gradient) + room_ahead(model, theta, gradient) / scale)
     box = jnp.sqrt(12) * scale / model.domain.width
     known = jnp.sqrt((jacobian**2).sum(1) + (prior_root**2).sum(0) + wall**2 + box**2)
-    ridge = jnp.where(known > 0, max(1e-7, 100 * model.epsilon) * known, scale / jnp.maximum(jnp.abs(theta), 1))
+    ridge = jnp.where(
+        known > 0, max(1e-7, 100 * model.epsilon) * known, scale / jnp.maximum(jnp.abs(theta), 1)
+    )
     root = add_roots(jacobian.T, prior_root, jnp.diag(jnp.sqrt(wall**2 + box**2 + ridge**2)))
     return Local(theta, nan_to_impossible(log_density), gradient / scale, root / scale)
 

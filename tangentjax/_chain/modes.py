@@ -38,7 +38,7 @@ class _Climb(NamedTuple):
 
 
 def _scatter(key: jax.Array, domain: Domain, init: jax.Array, count: int) -> jax.Array:
-    """`init`, then a Latin hypercube over the box; where a side is open, a spread as wide as `init` is large."""
+    """`init`, then a Latin hypercube over the box or, where that is open, as wide as `init` is large."""
     order, jitter = jax.random.uniform(key, (2, count - 1, len(init)), minval=0.01, maxval=0.99)
     unit = (jnp.argsort(order, axis=0) + jitter) / max(count - 1, 1)
     normal = 2**0.5 * jax.lax.erf_inv(2 * unit - 1)
@@ -70,7 +70,9 @@ def _climb(model: Model, start: jax.Array, most_steps: jax.Array) -> _Climb:
         direction = jnp.where(usable & jnp.isfinite(direction), direction, 0)
 
         def inside(theta: jax.Array) -> jax.Array:
-            return jnp.clip(theta, here.theta + 0.99 * (lower - here.theta), here.theta + 0.99 * (upper - here.theta))
+            return jnp.clip(
+                theta, here.theta + 0.99 * (lower - here.theta), here.theta + 0.99 * (upper - here.theta)
+            )
 
         direction = inside(here.theta + direction) - here.theta
         move, found = search.update(
@@ -114,7 +116,9 @@ def find_modes(key: jax.Array, model: Model, init: jax.Array, count: int, batche
     climbs, ran = batcher.map(lambda start: _climb(model, *start), (starts, limits), batcher.memory)
     steps, trials = (x.sum() + (ran - count) * x[0] for x in (climbs.steps, climbs.trials))
     local = climbs.here
-    status = flag(Fault.INIT_OUTSIDE, ~inside) | flag(Fault.INIT_NOT_FINITE, ~jnp.isfinite(local.log_density[0]))
+    status = flag(Fault.INIT_OUTSIDE, ~inside) | flag(
+        Fault.INIT_NOT_FINITE, ~jnp.isfinite(local.log_density[0])
+    )
     status |= flag(Fault.NO_DERIVATIVES, ~jax.vmap(Local.is_finite)(local).any())
     return Modes(local, Calls(trials).plus(derivatives.cost(model, 1), steps), status)
 

@@ -44,10 +44,11 @@ def read_base(target: Target, base: Any, weights: Any) -> tuple[Layout, jax.Arra
         except _MISFITS as failure:
             failures.append(failure)
     else:
+        cause = _in_words(failures[0])
         shapes = {name: np.shape(column) for name, column in columns.items()}
         raise ValueError(
-            f"`base`, of shape {shapes.get('', shapes)}, does not fit the target: {_in_words(failures[0])} It needs the "
-            "draws along its first axes. `bounds` shaped like the parameters tell their structure."
+            f"`base`, of shape {shapes.get('', shapes)}, does not fit the target: {cause} "
+            "It needs the draws along its first axes. `bounds` can show the parameters' structure."
         ) from failures[0]
 
     own_weights = None if found.is_table and set(WEIGHT_COLUMNS) & set(layout.names) else found.weights
@@ -95,7 +96,7 @@ def _possible_parameters(target: Target, found: Unpacked, columns: dict[str, Any
             fewest = min(np.ndim(columns[path]) - leaf.ndim for path, leaf in bounds.items())
             for leading in sorted(leading_axes, key=lambda leading: leading != fewest):
                 shapes = [leaf.shape or np.shape(columns[path])[leading:] for path, leaf in bounds.items()]
-                yield jax.tree.structure(example).unflatten(map(_blank, shapes))
+                yield jax.tree.unflatten(jax.tree.structure(example), map(_blank, shapes))
         else:
             yield example
     else:
@@ -129,14 +130,16 @@ def _scalar_columns(columns: dict[str, Any]) -> list[Any]:
 
 def _without_unused(target: Target, example: PyTree) -> PyTree:
     """Drops the entries of a dict that no function of the target reads: a sampler's extra columns."""
-    functions = [f.unwrap() for f in (target._alpha, target._sigma, target._log_prior) if isinstance(f, Function)]
+    functions = [
+        f.unwrap() for f in (target._alpha, target._sigma, target._log_prior) if isinstance(f, Function)
+    ]
     if not isinstance(example, dict):
         return example
     try:
         unused = probe.unused_leaves(lambda theta: [function(theta) for function in functions], example)
     except _MISFITS:
         return example  # binding will report it
-    flags = jax.tree.structure(example).unflatten(unused)
+    flags = jax.tree.unflatten(jax.tree.structure(example), unused)
     return {name: part for name, part in example.items() if not all(jax.tree.leaves(flags[name]))}
 
 
@@ -162,14 +165,20 @@ def _gather(layout: Layout, columns: dict[str, Any], is_table: bool) -> jax.Arra
     if set(layout.paths) <= set(columns):
         leaves = [columns[path] for path in layout.paths]
     elif layout.paths != ("",):
-        given = "one array, whose columns have no names" if list(columns) == [""] else f"entries {list(columns)}"
-        raise ValueError(f"it has {given}, but the parameters are {list(layout.paths)}. Pass a dict of those.")
+        given = (
+            "one array, whose columns have no names" if list(columns) == [""] else f"entries {list(columns)}"
+        )
+        raise ValueError(
+            f"it has {given}, but the parameters are {list(layout.paths)}. Pass a dict of those."
+        )
     else:
         leaves = [_one_array(layout, columns, is_table)]
     flat = []
     for leaf, shape in zip(leaves, layout.shapes, strict=True):
         leaf = jnp.asarray(leaf, float)
-        if math.prod(shape) > 1 and (leaf.ndim <= len(shape) or leaf.shape[leaf.ndim - len(shape) :] != shape):
+        if math.prod(shape) > 1 and (
+            leaf.ndim <= len(shape) or leaf.shape[leaf.ndim - len(shape) :] != shape
+        ):
             raise ValueError(f"the parameters have shape {shape}.")
         if shape == (1,) and leaf.ndim > 1 and leaf.shape[-1] != 1:
             raise ValueError(f"the parameters have shape {shape}.")
@@ -186,7 +195,9 @@ def _one_array(layout: Layout, columns: dict[str, Any], is_table: bool) -> Any:
         picked = [columns[name] for name in layout.names]
     else:
         unnamed = layout.names == Layout.of(_blank(shape)).names
-        fitting = [x for x in columns.values() if np.ndim(x) > len(shape) and x.shape[x.ndim - len(shape) :] == shape]
+        fitting = [
+            x for x in columns.values() if np.ndim(x) > len(shape) and x.shape[x.ndim - len(shape) :] == shape
+        ]
         if len(fitting) == 1:
             return fitting[0]
         picked = _scalar_columns(columns)

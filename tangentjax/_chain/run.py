@@ -38,7 +38,9 @@ class Chain:
     r_hat: PyTree
     ess: PyTree
     thin: jax.Array
-    num_not_finite: jax.Array  # proposals inside the bounds that were rejected because the model was not finite
+    num_not_finite: (
+        jax.Array
+    )  # proposals inside the bounds that were rejected because the model was not finite
     alpha_calls: jax.Array
     jacobian_calls: jax.Array
     _status: jax.Array
@@ -80,7 +82,9 @@ class _Chains(NamedTuple):
     not_finite: jax.Array
 
 
-def run(key: jax.Array, model: Model, init: jax.Array, plan: Plan, batcher: Batcher, progress: Progress) -> Chain:
+def run(
+    key: jax.Array, model: Model, init: jax.Array, plan: Plan, batcher: Batcher, progress: Progress
+) -> Chain:
     search_key, chain_key = jax.random.split(key)
     progress("searching for modes", init)
     modes = find_modes(search_key, model, init, plan.num_starts, batcher)
@@ -90,7 +94,9 @@ def run(key: jax.Array, model: Model, init: jax.Array, plan: Plan, batcher: Batc
 
     def window(index: Any, state: tuple[_Chains, Calls]) -> tuple[_Chains, Calls]:
         progress("warming up the base chain", state)
-        chains, calls = advance(jax.random.fold_in(chain_key, index), index, *state, plan.window_kept, plan.window_thin, 1.0)
+        chains, calls = advance(
+            jax.random.fold_in(chain_key, index), index, *state, plan.window_kept, plan.window_thin, 1.0
+        )
         # The last window tunes the step to the final metric.
         return _adapt_metric(chains, labels, model.domain, index < _WINDOWS - 1, plan), calls
 
@@ -129,7 +135,9 @@ def _advance(
         label, chain = arguments
 
         def one_step(time: jax.Array, chain: _Chains) -> _Chains:
-            here, outcome = kernels.step(kernel, jax.random.fold_in(key, time * len(labels) + label), model, chain.here, chain.tuning)
+            here, outcome = kernels.step(
+                kernel, jax.random.fold_in(key, time * len(labels) + label), model, chain.here, chain.tuning
+            )
             # The outcome, not its probability, so that rounding cannot grow through the step size.
             miss = outcome.accepted.astype(here.theta.dtype) - kernel._target_acceptance
             log_step = chain.tuning.log_step + gain * miss * (time + 2.0 + 2 * index) ** -0.7

@@ -110,10 +110,14 @@ def _on_mesh(run: Callable[[PyTree], PyTree], batches: PyTree, mesh: Mesh) -> Py
 
     def run_and_share(constants: list[Any], batches: PyTree) -> PyTree:
         results = jax.core.eval_jaxpr(program.jaxpr, constants, *jax.tree.leaves(batches))
-        return jax.lax.all_gather(jax.tree.structure(shapes).unflatten(results), _AXIS, axis=1, tiled=True)
+        return jax.lax.all_gather(
+            jax.tree.unflatten(jax.tree.structure(shapes), results), _AXIS, axis=1, tiled=True
+        )
 
     whole, sliced = PartitionSpec(), PartitionSpec(None, _AXIS)
-    shared = jax.shard_map(run_and_share, mesh=mesh, in_specs=(whole, sliced), out_specs=whole, check_vma=False)
+    shared = jax.shard_map(
+        run_and_share, mesh=mesh, in_specs=(whole, sliced), out_specs=whole, check_vma=False
+    )
     return shared(program.consts, batches)
 
 

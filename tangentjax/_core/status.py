@@ -66,7 +66,8 @@ _MESSAGES = {
     Fault.NO_DERIVATIVES: "The derivatives of `alpha` are not finite at the base points. Look for a sqrt, "
     'power or `where` at zero, or pass derivatives="differences" to Target.',
     Fault.LARGE_ERROR: "The approximation of `alpha` is too coarse (see `diagnostics.error`). With Atlas, "
-    "raise `extra_charts` and `extra_calls`, or pass exact=True. With Projection, lower `epsilon`, or use Atlas.",
+    "raise `extra_charts` and `extra_calls`, or pass exact=True. With Projection, lower `epsilon`, "
+    "or use Atlas.",
     Fault.LOW_ESS: "The weights are uneven, so few samples count (see `diagnostics.ess`). Give a longer base "
     "that covers the posterior; with Atlas raise `rounds`, with Projection lower `epsilon`. With many "
     "parameters, use MCMC.",
@@ -114,7 +115,10 @@ def announce(status: jax.Array) -> None:
     raise_if_fatal(status)
     if not is_traced(status) and int(status):
         hint = float_dtype() == jnp.float32 and not int(status) & Fault.ROUNDING
-        warn(" ".join(reasons(status)) + hint * f" This ran in float32, which may be the cause. {FLOAT64_CURE}.")
+        warn(
+            " ".join(reasons(status))
+            + hint * f" This ran in float32, which may be the cause. {FLOAT64_CURE}."
+        )
 
 
 def warn(message: str) -> None:

@@ -36,7 +36,9 @@ def take(tree: T, index: Any) -> T:
 
 
 def write_at(tree: T, start: Any, rows: T) -> T:
-    return jax.tree.map(lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, start, 0), tree, rows)
+    return jax.tree.map(
+        lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, start, 0), tree, rows
+    )
 
 
 def choose(condition: Any, if_true: T, if_false: T) -> T:

@@ -57,7 +57,9 @@ def make_chart(model: Model, frame: Frame, theta: jax.Array, order: int) -> Char
 
         rows = expand_forward(through_chart, jnp.zeros(size), jnp.eye(size), order)
     else:
-        rows = expand(model, lambda x: with_constant(model.predict(x), x), theta, frame.basis, frame.scale, order)
+        rows = expand(
+            model, lambda x: with_constant(model.predict(x), x), theta, frame.basis, frame.scale, order
+        )
 
     residuals = rows[:, : observation.ambient.size]
     gram = positive = einsum("pd,qd->pq", residuals, residuals)
@@ -73,7 +75,9 @@ def make_chart(model: Model, frame: Frame, theta: jax.Array, order: int) -> Char
     valid = jnp.isfinite(gram).all() & jnp.isfinite(metric).all()
     coefficients = outputs.T if keeps_outputs(model) else gram
     log_fit, gradient = -0.5 * gram[0, 0], -gram[0, 1 : 1 + size]
-    return Chart(frame.to_frame(theta), coefficients, log_fit, gradient, fisher, metric, valid, jnp.array(False))
+    return Chart(
+        frame.to_frame(theta), coefficients, log_fit, gradient, fisher, metric, valid, jnp.array(False)
+    )
 
 
 def _flat_patch(gram: jax.Array, size: int, order: int) -> jax.Array:

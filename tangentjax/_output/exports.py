@@ -26,7 +26,10 @@ def to_getdist(samples: WeightedSamples, options: dict[str, Any]) -> Any:
         "samples": np.asarray(samples._flat, float)[weights > 0],
         "weights": weights[weights > 0] * len(weights),
         "names": names,
-        "labels": [r"\mathrm{" + re.sub(r"([_#%&$])", r"\\\1", name).replace(" ", r"\ ") + "}" for name in samples.names],
+        "labels": [
+            r"\mathrm{" + re.sub(r"([_#%&$])", r"\\\1", name).replace(" ", r"\ ") + "}"
+            for name in samples.names
+        ],
         "ranges": ranges,
         # Not a Markov chain: there is no burn-in, and no autocorrelation to widen the kernels for.
         "sampler": "uncorrelated",

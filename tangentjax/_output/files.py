@@ -39,14 +39,27 @@ _ARRAYS = {
     "log_evidence_error": "log_evidence_error",
 }
 _OPTIONAL_ARRAYS = {"error_ratios": "_error_ratios", "base": "_base"}
-_DIAGNOSTICS = ("ess", "pareto_k", "error", "epsilon", "alpha_calls", "jacobian_calls", "hessian_calls", "_status")
+_DIAGNOSTICS = (
+    "ess",
+    "pareto_k",
+    "error",
+    "epsilon",
+    "alpha_calls",
+    "jacobian_calls",
+    "hessian_calls",
+    "_status",
+)
 _ATLAS_SCALARS = ("log_total", "exact", "fingerprint")
 _ZIP_MAGIC = b"PK\x03\x04"
 
 
 def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
     report, domain, atlas = fields["diagnostics"], fields["_domain"], fields["_atlas"]
-    arrays = {name: fields[field] for name, field in (_ARRAYS | _OPTIONAL_ARRAYS).items() if fields[field] is not None}
+    arrays = {
+        name: fields[field]
+        for name, field in (_ARRAYS | _OPTIONAL_ARRAYS).items()
+        if fields[field] is not None
+    }
     arrays |= {f"diagnostics/{name.lstrip('_')}": getattr(report, name) for name in _DIAGNOSTICS}
     arrays |= {"lower": domain.lower, "upper": domain.upper}
     header = {
@@ -59,8 +72,15 @@ def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
     if atlas is not None:
         surrogate = atlas.surrogate
         uses_functions = surrogate.prior.function is not None or surrogate.observation is not None
-        header["atlas"] = {"order": surrogate.order, "needs_target": uses_functions or atlas.detached or bool(atlas.exact)}
-        for group, part in {"frame": surrogate.frame, "charts": surrogate.charts, "proposal": atlas.proposal}.items():
+        header["atlas"] = {
+            "order": surrogate.order,
+            "needs_target": uses_functions or atlas.detached or bool(atlas.exact),
+        }
+        for group, part in {
+            "frame": surrogate.frame,
+            "charts": surrogate.charts,
+            "proposal": atlas.proposal,
+        }.items():
             arrays |= {f"atlas/{group}/{name}": value for name, value in part._asdict().items()}
         window = surrogate.window
         arrays |= {"atlas/lower": window.lower, "atlas/upper": window.upper}
@@ -71,7 +91,9 @@ def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
 def _write_atomically(path: Path, arrays: dict[str, Any]) -> None:
     path = path.expanduser().resolve()  # through a link, not over it
     if not path.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to {path}: the folder {path.parent} does not exist. Make it first.")
+        raise FileNotFoundError(
+            f"Cannot save to {path}: the folder {path.parent} does not exist. Make it first."
+        )
     draft = path.with_name(f".tangentjax-{secrets.token_hex(8)}.tmp")
     try:
         with open(draft, "xb") as file:
@@ -97,8 +119,18 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
                 header = _header(archive)
                 if header is not None and header["version"] == VERSION:
                     return _fields(header, dict(archive))
-        except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, OSError, NotImplementedError) as error:
-            raise ValueError(f"{path} is truncated or damaged ({error}). Copy it again, or save it anew.") from error
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            KeyError,
+            ValueError,
+            OSError,
+            NotImplementedError,
+        ) as error:
+            raise ValueError(
+                f"{path} is truncated or damaged ({error}). Copy it again, or save it anew."
+            ) from error
     if header is None:
         raise foreign
     raise ValueError(
@@ -143,7 +175,12 @@ def _atlas(header: dict[str, Any], arrays: dict[str, Any], domain: Domain) -> Fi
 
     window = Domain(arrays["atlas/lower"], arrays["atlas/upper"], domain.periodic)
     surrogate = Surrogate(
-        group("frame", Frame), window, Prior(domain, None, None), None, group("charts", Chart), header["order"]
+        group("frame", Frame),
+        window,
+        Prior(domain, None, None),
+        None,
+        group("charts", Chart),
+        header["order"],
     )
     scalars = {name: arrays[f"atlas/{name}"] for name in _ATLAS_SCALARS}
     return Finished(surrogate, group("proposal", Proposal), **scalars, detached=header["needs_target"])

@@ -20,7 +20,9 @@ def _ranges(samples: WeightedSamples, columns: list[int]) -> np.ndarray:
     low, high = np.asarray(samples._quantiles([5e-4, 1 - 5e-4]), float)
     margin = np.where(high > low, 0.03 * (high - low), 1)
     window = samples._window()
-    return np.stack([np.maximum(low - margin, window.lower), np.minimum(high + margin, window.upper)], 1)[columns]
+    return np.stack([np.maximum(low - margin, window.lower), np.minimum(high + margin, window.upper)], 1)[
+        columns
+    ]
 
 
 def corner_plot(
@@ -59,8 +61,14 @@ def corner_plot(
         settings |= {"truths": shown(samples._layout.flatten("truths", truths)), "truth_color": _TRUTH}
     figure, handles = options.pop("fig", None), []
     for points, weights, colour, label in layers:
-        look = {"color": colour, "fill_contours": colour == _MAIN, "hist_kwargs": {"density": True, "color": colour}}
-        figure = corner.corner(points, weights=np.asarray(weights, float), fig=figure, **settings | look | options)
+        look = {
+            "color": colour,
+            "fill_contours": colour == _MAIN,
+            "hist_kwargs": {"density": True, "color": colour},
+        }
+        figure = corner.corner(
+            points, weights=np.asarray(weights, float), fig=figure, **settings | look | options
+        )
         handles.append(lines.Line2D([], [], color=colour, label=label))
     axes = np.reshape(figure.axes, (len(columns),) * 2)
     if base is not None:
@@ -78,7 +86,16 @@ def _overlay_base(axes: np.ndarray, points: np.ndarray, lines: Any) -> Any:
         if row == column:
             axis.hist(points[:, row], 15, axis.get_xlim(), density=True, histtype="step", color=_BASE, lw=0.6)
         else:
-            axis.plot(points[:, column], points[:, row], ".", ms=2, color=_BASE, scalex=False, scaley=False, zorder=5)
+            axis.plot(
+                points[:, column],
+                points[:, row],
+                ".",
+                ms=2,
+                color=_BASE,
+                scalex=False,
+                scaley=False,
+                zorder=5,
+            )
     return lines.Line2D([], [], color=_BASE, marker=".", ls="", label="base")
 
 
@@ -88,13 +105,19 @@ def diagnostic_plot(samples: WeightedSamples, report: Diagnostics, base: Any) ->
     columns = list(range(min(len(samples.names), _MOST_MARGINALS)))
     across = min(2 + len(columns), 4)
     down = -(-(2 + len(columns)) // across)
-    figure, grid = pyplot.subplots(down, across, figsize=(3.2 * across, 2.6 * down + 0.4), layout="constrained")
+    figure, grid = pyplot.subplots(
+        down, across, figsize=(3.2 * across, 2.6 * down + 0.4), layout="constrained"
+    )
     spread, tail, *marginals = grid.ravel()
     weights = np.asarray(samples.weights, float)
     relative = np.sort(weights[weights > 0])[::-1] * len(weights)
 
     spread.hist(np.log10(np.maximum(relative, 1e-4)), 60, color=_MAIN, log=True)
-    spread.set(xlabel="log10 (weight / mean)", ylabel="samples", title=f"ESS {float(report.ess):,.0f} of {len(weights):,}")
+    spread.set(
+        xlabel="log10 (weight / mean)",
+        ylabel="samples",
+        title=f"ESS {float(report.ess):,.0f} of {len(weights):,}",
+    )
     tail.loglog(np.arange(1, len(relative) + 1)[:5000], relative[:5000], color=_MAIN)
     tail.set(xlabel="rank", ylabel="weight / mean", title=f"Pareto k {float(report.pareto_k):.2f}")
 
@@ -104,8 +127,19 @@ def diagnostic_plot(samples: WeightedSamples, report: Diagnostics, base: Any) ->
         look = {"range": ends, "density": True}
         if base is not None:
             axis.hist(np.asarray(window.wrap(base))[:, column], 20, color="0.85", label="base", **look)
-        for part, colour, label in ((slice(half), _MAIN, "first half"), (slice(half, None), _OTHER, "second half")):
-            axis.hist(points[part, column], 50, weights=weights[part], histtype="step", color=colour, label=label, **look)
+        for part, colour, label in (
+            (slice(half), _MAIN, "first half"),
+            (slice(half, None), _OTHER, "second half"),
+        ):
+            axis.hist(
+                points[part, column],
+                50,
+                weights=weights[part],
+                histtype="step",
+                color=colour,
+                label=label,
+                **look,
+            )
         axis.set(xlabel=samples.names[column], yticks=[])
         axis.locator_params("x", nbins=4)
     marginals[0].legend(frameon=False, fontsize="small")

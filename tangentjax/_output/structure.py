@@ -19,7 +19,9 @@ def encode(layout: Layout) -> dict[str, Any]:
 
 def decode(encoded: dict[str, Any]) -> Layout:
     plain = Layout.of(_decode_node(encoded["tree"]))
-    return Layout(plain.structure, plain.paths, plain.shapes, tuple(encoded["names"]), tuple(encoded["periodic"]))
+    return Layout(
+        plain.structure, plain.paths, plain.shapes, tuple(encoded["names"]), tuple(encoded["periodic"])
+    )
 
 
 def _encode_node(node: Any) -> dict[str, Any]:
@@ -35,7 +37,10 @@ def _encode_node(node: Any) -> dict[str, Any]:
     if type(node) is dict and all(isinstance(key, str | int) for key in node):
         return {"kind": "dict", "items": [[key, _encode_node(item)] for key, item in node.items()]}
     # Any other class would need its code to be rebuilt, so its leaves are kept by name and in order.
-    return {"kind": "ordered", "items": [[path, _encode_node(leaf)] for path, leaf in named_leaves(node).items()]}
+    return {
+        "kind": "ordered",
+        "items": [[path, _encode_node(leaf)] for path, leaf in named_leaves(node).items()],
+    }
 
 
 def _decode_node(node: dict[str, Any]) -> Any:

@@ -36,7 +36,10 @@ def summarise(
     tails = [(1 - probability) / 2, (1 + probability) / 2]
     table = np.vstack([samples._centred()[0], samples._std(), samples._quantiles(tails)]).T.tolist()
     rows = [["name", "mean", "sd", *(f"{100 * tail:g}%" for tail in tails)]]
-    rows += [[name, *(_to_precision(x, row[1]) for x in row)] for name, row in zip(samples.names, table, strict=True)]
+    rows += [
+        [name, *(_to_precision(x, row[1]) for x in row)]
+        for name, row in zip(samples.names, table, strict=True)
+    ]
     facts = [
         f"{len(samples.log_weights):,} samples, effective size {float(report.ess):,.0f}, "
         f"approximation error {float(report.error):.3f} (Hellinger)",
@@ -52,7 +55,8 @@ def summarise(
 def as_text(summary: Summary) -> str:
     widths = [max(map(len, column)) for column in zip(*summary.rows, strict=True)]
     lines = [
-        "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]) for name, *cells in summary.rows
+        "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+        for name, *cells in summary.rows
     ]
     reasons = [textwrap.fill(x, 100, initial_indent="- ", subsequent_indent="  ") for x in summary.reasons]
     return "\n".join([*lines, "", *summary.facts, summary.verdict, *reasons])

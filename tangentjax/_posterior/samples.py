@@ -25,7 +25,7 @@ class Expectation(NamedTuple):
 
 
 def hellinger(p: Any, q: Any) -> jax.Array:
-    """The Hellinger distance, from 0 to 1, between two histograms with the same bins. They need not sum to 1."""
+    """The Hellinger distance, from 0 to 1, between two histograms, which need not sum to 1."""
     p, q = jnp.asarray(p, float), jnp.asarray(q, float)
     if p.shape != q.shape:
         raise ValueError(f"`p` has shape {p.shape} and `q` has shape {q.shape}. Use the same bins for both.")
@@ -117,7 +117,9 @@ class WeightedSamples:
         """The lower and upper ends of each parameter's credible interval: "central" or "shortest"."""
         checks.probability("probability", probability)
         checks.one_of("kind", kind, ("central", "shortest"))
-        below = jnp.linspace(0, 1 - probability, 201) if kind == "shortest" else jnp.array([1 - probability]) / 2
+        below = (
+            jnp.linspace(0, 1 - probability, 201) if kind == "shortest" else jnp.array([1 - probability]) / 2
+        )
         ends = self._quantiles(jnp.stack([below, below + probability]))
         lower, upper = ends[:, jnp.argmin(ends[1] - ends[0], 0), jnp.arange(self._layout.size)]
         return self._layout.unflatten(lower), self._layout.unflatten(upper)
@@ -126,7 +128,9 @@ class WeightedSamples:
         listed: Any = [parameters] if isinstance(parameters, str | numbers.Integral) else parameters
         return [self._layout.index(parameter) for parameter in listed]
 
-    def histogram(self, parameters: Parameters = 0, bins: Any = 50, range: Any = None) -> tuple[jax.Array, Any]:
+    def histogram(
+        self, parameters: Parameters = 0, bins: Any = 50, range: Any = None
+    ) -> tuple[jax.Array, Any]:
         """The probability in each bin, and the bins' edges, for one parameter or a list of them.
 
         `bins` and `range` are as in NumPy. The default range leaves out 0.05% at each end.

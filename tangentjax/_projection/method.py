@@ -49,7 +49,9 @@ class Projection:
         max_base: int = 10_000,
     ) -> None:
         if epsilon is not None and not is_traced(epsilon) and not 0 < epsilon < float("inf"):
-            raise ValueError(f"`epsilon` must be positive and finite, but is {epsilon!r}. Leave it out to tune it.")
+            raise ValueError(
+                f"`epsilon` must be positive and finite, but is {epsilon!r}. Leave it out to tune it."
+            )
         checks.one_of("compactness", compactness, ("curvature", "metric", "constant"))
         checks.one_of("boundary", boundary, ("replace", "normal"))
         self.epsilon = epsilon if epsilon is None or is_traced(epsilon) else float(epsilon)
@@ -101,7 +103,9 @@ class _Audit(NamedTuple):
 
 
 @partial(jax.jit, static_argnames=("num_samples", "batcher"))
-def project(key: jax.Array, model: Model, base: Base, method: Projection, num_samples: int, batcher: Batcher) -> Draws:
+def project(
+    key: jax.Array, model: Model, base: Base, method: Projection, num_samples: int, batcher: Batcher
+) -> Draws:
     thin_key, audit_key, draw_key = jax.random.split(key, 3)
     base = thin(thin_key, base, min(method.max_base, num_samples))
     count, size = base.points.shape
@@ -155,12 +159,20 @@ def project(key: jax.Array, model: Model, base: Base, method: Projection, num_sa
     calls = Calls(found.calls).plus(derivatives.cost(model, order), ran)
     how = derivatives.describe(model, order)
     return Draws(
-        theta, log_weights, found.error, status, calls, how, epsilon=found.epsilon,
+        theta,
+        log_weights,
+        found.error,
+        status,
+        calls,
+        how,
+        epsilon=found.epsilon,
         error_ratios=ratios if order == 2 else None,
     )
 
 
-def _seed(model: Model, coordinates: Coordinates, theta: jax.Array, order: int, batcher: Batcher) -> tuple[_Seeds, Any]:
+def _seed(
+    model: Model, coordinates: Coordinates, theta: jax.Array, order: int, batcher: Batcher
+) -> tuple[_Seeds, Any]:
     count, size = theta.shape
     domain = coordinates.domain
     x = jax.vmap(coordinates.from_user)(theta)

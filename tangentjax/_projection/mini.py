@@ -43,7 +43,9 @@ def whiten(tangent: Tangent, half_widths: jax.Array) -> Mini:
     ).max(-1)
     held = (values[-1] > floor) | (jnp.abs(right[-1] / half_widths).max() > 1e-6)
     bends = in_z(tangent.residual_bend), in_z(tangent.tangent_bend)
-    return Mini(inverse_root, tangent.offset, tangent.signs, metric_term, curvature_term, *bends, finite & held)
+    return Mini(
+        inverse_root, tangent.offset, tangent.signs, metric_term, curvature_term, *bends, finite & held
+    )
 
 
 def compactness_scale(mini: Mini, kind: str) -> jax.Array:
@@ -76,6 +78,8 @@ def error_ratio(mini: Mini, compactness: jax.Array, z: jax.Array) -> jax.Array:
     """eq:errorweights over the weight."""
     bent = apply(mini.residual_bend, z)
     delta_i = 0.5 * (z * bent).sum(-1)
-    delta_m = (mini.offset * bent + 1.5 * z * apply(mini.tangent_bend, z) + 0.5 * mini.signs * bent**2).sum(-1)
+    delta_m = (mini.offset * bent + 1.5 * z * apply(mini.tangent_bend, z) + 0.5 * mini.signs * bent**2).sum(
+        -1
+    )
     delta_m += 2 * delta_i
     return delta_m / (delta_m + (1 + compactness) * (1 - delta_i))

@@ -26,7 +26,9 @@ class BlackBox:
 
     def __call__(self, parameters: PyTree) -> PyTree:
         def shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
-            return jax.ShapeDtypeStruct(leaf.shape, jnp.result_type(complex if np.iscomplexobj(leaf) else float))
+            return jax.ShapeDtypeStruct(
+                leaf.shape, jnp.result_type(complex if np.iscomplexobj(leaf) else float)
+            )
 
         shapes = jax.tree.map(shape_of, self._like)
 

@@ -82,7 +82,9 @@ def _each(function: Callable[..., Any], most: int, *arguments: jax.Array) -> Any
     return jax.lax.map(lambda row: function(*row), arguments, batch_size=most)
 
 
-def expand_forward(function: Flat, theta: jax.Array, basis: jax.Array, order: int, most: int = 2**30) -> jax.Array:
+def expand_forward(
+    function: Flat, theta: jax.Array, basis: jax.Array, order: int, most: int = 2**30
+) -> jax.Array:
     def slope(point: jax.Array, direction: jax.Array) -> tuple[jax.Array, jax.Array]:
         return jax.jvp(function, (point,), (direction,))
 
@@ -106,8 +108,10 @@ def _difference_steps(domain: Domain, epsilon: float, theta: jax.Array, scale: j
     return (theta + step) - theta
 
 
-def _from_jacobians(model: Model, function: Flat, theta: jax.Array, steps: jax.Array, order: int) -> tuple[jax.Array, ...]:
-    """Reverse over reverse would take d passes for each of the d s entries of J. This takes s more Jacobians."""
+def _from_jacobians(
+    model: Model, function: Flat, theta: jax.Array, steps: jax.Array, order: int
+) -> tuple[jax.Array, ...]:
+    """Reverse over reverse takes d passes for each of the d s entries of J. This takes s Jacobians."""
     offsets = jnp.concatenate([jnp.zeros_like(theta)[None], jnp.diag(steps)])[: 1 if order == 1 else None]
     most = max(1, model.most_passes // len(offsets))
 
@@ -115,7 +119,9 @@ def _from_jacobians(model: Model, function: Flat, theta: jax.Array, steps: jax.A
         if model.derivatives == "forward":
             return expand_forward(function, point, jnp.diag(steps), 1, most)
         value, pull_back = jax.vjp(function, point)
-        jacobian = _each(lambda row: pull_back(jax.nn.one_hot(row, len(value)))[0], most, jnp.arange(len(value)))
+        jacobian = _each(
+            lambda row: pull_back(jax.nn.one_hot(row, len(value)))[0], most, jnp.arange(len(value))
+        )
         return jnp.concatenate([value[None], (jacobian * steps).T])
 
     rows = _each(linearise, model.most_passes, theta + offsets)
@@ -123,7 +129,9 @@ def _from_jacobians(model: Model, function: Flat, theta: jax.Array, steps: jax.A
     return rows[0, 0], rows[0, 1:], (bends + bends.swapaxes(0, 1)) / 2 if order == 2 else bends
 
 
-def _from_values(model: Model, function: Flat, theta: jax.Array, steps: jax.Array, order: int) -> tuple[jax.Array, ...]:
+def _from_values(
+    model: Model, function: Flat, theta: jax.Array, steps: jax.Array, order: int
+) -> tuple[jax.Array, ...]:
     """The polynomial through the fewest points that fix it: theta, theta + h_a, and theta + h_a + h_b."""
     size = len(theta)
     first, second = pairs(size)

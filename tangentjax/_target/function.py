@@ -57,5 +57,5 @@ class Function:
     # Inside its own jit the user's Python runs once, however many stages and derivatives need it.
     @partial(jax.jit, inline=True)
     def __call__(self, parameters: PyTree) -> PyTree:
-        with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):
+        with jax.default_matmul_precision(jax.config.values["jax_default_matmul_precision"] or "highest"):
             return self.unwrap()(parameters)

@@ -111,7 +111,9 @@ class Layout:
         ]
         for item in periodic:
             if not any(item in alias for alias in aliases):
-                raise ValueError(f"`periodic` lists {item!r}, which is no parameter. Use one of {list(names)}.")
+                raise ValueError(
+                    f"`periodic` lists {item!r}, which is no parameter. Use one of {list(names)}."
+                )
         wraps = tuple(not alias.isdisjoint(periodic) for alias in aliases)
         return cls(jax.tree.structure(example), tuple(shapes), tuple(shapes.values()), names, wraps)
 

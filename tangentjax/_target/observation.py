@@ -37,7 +37,9 @@ class Ambient:
 
     @property
     def size(self) -> int:
-        return sum(math.prod(shape) * (1 + two) for shape, two in zip(self.shapes, self.is_complex, strict=True))
+        return sum(
+            math.prod(shape) * (1 + two) for shape, two in zip(self.shapes, self.is_complex, strict=True)
+        )
 
     def flatten(self, tree: PyTree) -> jax.Array:
         leaves = named_leaves(_stack_like(tree, list(self.paths)))

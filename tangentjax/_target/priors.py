@@ -85,7 +85,9 @@ class QuantilePrior:
             unit = layout.flatten("cdf", self.cdf(layout.unflatten(theta)))
             return jnp.where((unit > 0) & (unit < 1), unit, jnp.nan)
         if not _is_separable(lambda unit: self._from_cube(layout, unit), layout.size):
-            raise ValueError("`quantile` couples the parameters, so pass its inverse to QuantilePrior as `cdf`.")
+            raise ValueError(
+                "`quantile` couples the parameters, so pass its inverse to QuantilePrior as `cdf`."
+            )
         reach = 8.0 if theta.dtype == jnp.float64 else 5.0  # ndtr rounds to 1 beyond this
         goal = jax.lax.stop_gradient(theta)
 

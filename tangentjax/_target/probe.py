@@ -24,7 +24,9 @@ def _traces(function: Callable[..., Any], point: jax.ShapeDtypeStruct) -> bool:
     return True
 
 
-def choose_derivatives(function: _Flat, point: jax.ShapeDtypeStruct, size: int, asked: str) -> tuple[str, bool]:
+def choose_derivatives(
+    function: _Flat, point: jax.ShapeDtypeStruct, size: int, asked: str
+) -> tuple[str, bool]:
     """The cheapest mode that works for `size` outputs, and whether `jax.grad` works."""
     forward = asked in ("auto", "forward") and _traces(jax.jacfwd(function), point)
     reverse = asked in ("auto", "reverse") and _traces(jax.grad(lambda x: function(x).sum()), point)

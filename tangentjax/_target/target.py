@@ -110,11 +110,15 @@ class Target:
 
 def _check_noise(data: Any, sigma: Any, cov: Any, likelihood: Any, signature: Any) -> None:
     if not isinstance(likelihood, StudentT | Poisson | None):
-        raise TypeError(f"`likelihood` must be tj.StudentT(dof), tj.Poisson() or None, but is {likelihood!r}.")
+        raise TypeError(
+            f"`likelihood` must be tj.StudentT(dof), tj.Poisson() or None, but is {likelihood!r}."
+        )
     if cov is not None and (sigma is not None or likelihood is not None or signature is not None):
         raise ValueError("`cov` cannot be combined with `sigma`, `likelihood` or `signature`. Drop one.")
     if callable(cov):
-        raise TypeError("`cov` must be a fixed matrix. For noise that depends on the parameters, use `sigma`.")
+        raise TypeError(
+            "`cov` must be a fixed matrix. For noise that depends on the parameters, use `sigma`."
+        )
     if isinstance(likelihood, Poisson) and (sigma is not None or data is None):
         raise ValueError("A Poisson `likelihood` needs the counts as `data`, and takes no `sigma`.")
     if not is_traced(signature) and any(np.any(np.abs(x) != 1) for x in jax.tree.leaves(signature)):

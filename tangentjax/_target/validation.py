@@ -43,7 +43,7 @@ def split_masked(data: PyTree, exclude: PyTree) -> tuple[PyTree, PyTree]:
     for index in np.flatnonzero(masked):
         masks[index] = masks[index] | np.ma.getmaskarray(leaves[index])
         leaves[index] = leaves[index].data
-    return structure.unflatten(leaves), structure.unflatten(masks)
+    return jax.tree.unflatten(structure, leaves), jax.tree.unflatten(structure, masks)
 
 
 def like_data(name: str, tree: PyTree, data: PyTree) -> list[jax.Array]:
@@ -82,7 +82,8 @@ def _sides(lower: PyTree, upper: PyTree) -> list[tuple[Any, Any]]:
         high = dict.fromkeys(low, high[""])
     if set(low) != set(high):
         raise ValueError(
-            f"In `bounds`, lower is {describe(low)} but upper is {describe(high)}. Give both the same structure."
+            f"In `bounds`, lower is {describe(low)} but upper is {describe(high)}. "
+            "Give both the same structure."
         )
     for path in low:
         if low[path].shape != high[path].shape and low[path].size != 1 and high[path].size != 1:
@@ -120,7 +121,9 @@ def factor_cov(cov: Any, exclude: PyTree) -> jax.Array:
     """The lower Cholesky factor, NaN if there is none. Excluded points are marginalised out."""
     cov = jnp.asarray(cov) * 1.0
     if cov.ndim != 2 or cov.shape[0] != cov.shape[1]:
-        raise ValueError(f"`cov` must be a square matrix, but has shape {cov.shape}. For a diagonal, use `sigma`.")
+        raise ValueError(
+            f"`cov` must be a square matrix, but has shape {cov.shape}. For a diagonal, use `sigma`."
+        )
     left_out = [leaf.ravel() for leaf in jax.tree.leaves(exclude)]
     if [leaf.shape for leaf in left_out] == [(len(cov),)]:
         cov = jnp.where(left_out[0] | left_out[0][:, None], jnp.eye(len(cov)), cov)

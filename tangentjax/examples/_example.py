@@ -44,7 +44,9 @@ class Example:
     def exact_histogram(self) -> np.ndarray:
         """The probability of each bin."""
         size = len(self.init)
-        return self._grid.reshape((self.bins, len(self._grid) // self.bins) * size).sum(tuple(range(1, 2 * size, 2)))
+        return self._grid.reshape((self.bins, len(self._grid) // self.bins) * size).sum(
+            tuple(range(1, 2 * size, 2))
+        )
 
     def exact_draws(self, seed: int, count: int | None = None) -> np.ndarray:
         """Independent draws from the grid: `num_base` of them unless told otherwise."""
@@ -56,5 +58,7 @@ class Example:
     def distance(self, samples: Any, weights: Any = None) -> float:
         """The Hellinger distance of the samples' histogram from the exact one."""
         ranges = list(zip(*self.bounds, strict=True))
-        counts, _ = np.histogramdd(np.reshape(samples, (len(samples), -1)), self.bins, ranges, weights=weights)
+        counts, _ = np.histogramdd(
+            np.reshape(samples, (len(samples), -1)), self.bins, ranges, weights=weights
+        )
         return float(hellinger(counts, self.exact_histogram()))

@@ -66,4 +66,6 @@ def beta(a: float = 0.8, b: float = 0.8) -> Example:
     bounds = np.zeros(1), np.ones(1)
     alpha = jax.tree_util.Partial(_beta, jnp.array([a, b], float))
     target = Target(alpha, bounds=bounds, signature=[-1, 1, 1], names=["xi"])
-    return Example(target, bounds, np.full(1, 0.4), 1000, 100_000, Projection(0.15 if a + b < 2 else 0.03), 100)
+    return Example(
+        target, bounds, np.full(1, 0.4), 1000, 100_000, Projection(0.15 if a + b < 2 else 0.03), 100
+    )
