@@ -162,7 +162,7 @@ def run_chain(
         num_draws: From all the chains together.
         num_chains: They start at the modes, in proportion to each one's estimated mass.
         warmup: Steps in which each chain tunes its step size and metric.
-        thin: Steps for each kept draw. If left out, the autocorrelation time that warm-up measured.
+        thin: Steps for each kept draw. If left out, it follows from the measured autocorrelation time.
 
     The other arguments are those of `sample`.
     """

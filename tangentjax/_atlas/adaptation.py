@@ -30,15 +30,19 @@ _NEW_COMPONENTS = 48
 _HEAVIEST = 64
 _SCOUTS = 256  # the first stay at the heaviest draws, and as many again leave from there
 _NEWTON_STEPS = 3
+# A place is unreached if a draw there would have this many times the mean weight. Passes go on for
+# longer while scouts keep finding more than negligible mass in such places.
+_REMOTE_WEIGHT, _NEGLIGIBLE_MASS, _MOST_ADVANCES = 100.0, 3e-4, 8
 # Another pass follows if the mean square weight, or the mass of the new components, exceeds these.
 _MOST_VARIANCE, _MOST_UNCOVERED = 1.7, 0.03
 
 
-class _Pass(NamedTuple):
+class Pass(NamedTuple):
     proposal: Proposal
     found: Survey
     number: jax.Array
     again: Any
+    unreached: Any  # the mass that scouts found where the proposal hardly goes
 
 
 def fit(
@@ -48,39 +52,47 @@ def fit(
     count: int,
     batcher: Batcher,
     final: bool = False,
-) -> tuple[Proposal, Survey]:
-    """Draws and learns from the draws, again while the weights are uneven. Returns the last draws.
+) -> Pass:
+    """Draws and learns from the draws, again while the weights are uneven.
 
     The `final` draws are many, and so can reveal a gap that no round saw.
     """
 
-    def one_pass(state: _Pass) -> _Pass:
+    def one_pass(state: Pass) -> Pass:
         draw_key, scout_key = jax.random.split(jax.random.fold_in(key, state.number))
         drawn = found = survey(draw_key, surrogate, state.proposal, count, batcher)
         if final:
-            found, again = _condense(scout_key, drawn, state.number)
+            found, uneven = _condense(scout_key, drawn)
         fitted, heaviest = _refit(state.proposal, found, batcher)
         x, landed, metric = _scout(scout_key, surrogate, found, heaviest, batcher)
         seen = weigh(surrogate, fitted, x, landed, _SCOUTS, batcher)
         result = _add_components(fitted, found, seen, metric, state.number)
-        return result._replace(found=drawn, again=again) if final else result
+        if not final:
+            return result
+        again = (uneven | (result.unreached > 3 * _NEGLIGIBLE_MASS)) & (state.number < _MOST_REDRAWS)
+        return result._replace(found=drawn, again=again)
 
     zero: Any = np.int32(0)
-    start = _Pass(proposal, blank_survey(count, proposal.mean.shape[1])._replace(tried=zero), zero, np.True_)
-    last = repeat_while(lambda state: state.again, one_pass, start, using=(key, surrogate))
-    return last.proposal, last.found
+    start = Pass(
+        proposal,
+        blank_survey(count, proposal.mean.shape[1])._replace(tried=zero),
+        zero,
+        np.True_,
+        jnp.zeros(()),
+    )
+    return repeat_while(lambda state: state.again, one_pass, start, using=(key, surrogate))
 
 
 @jax.jit
-def _condense(key: jax.Array, found: Survey, number: jax.Array) -> tuple[Survey, jax.Array]:
-    """One block that stands for all the draws, and whether they should be drawn anew."""
+def _condense(key: jax.Array, found: Survey) -> tuple[Survey, jax.Array]:
+    """One block that stands for all the draws, and whether their weights are uneven."""
     weights, count = shares(found.log_weights), len(found.x)
     picked = stratified_indices(key, weights**0.5, BLOCK)
     log_copies = jnp.log(count * weights[picked] ** 0.5 / (weights**0.5).sum())
     block = take(found._replace(tried=None), picked)
     uneven = ((weights**2).sum() * count > 2) | (weights.max() > max(60 / count, 6e-4))
     block = block._replace(log_ratio=block.log_ratio - log_copies, tried=found.tried)
-    return block, uneven & (number < _MOST_REDRAWS)
+    return block, uneven
 
 
 @partial(jax.jit, static_argnames="batcher")
@@ -111,13 +123,18 @@ def _scout(
     )
     jumps = jax.random.normal(key, (_SCOUTS, size)) * jnp.asarray(reach, float)[:, None]
 
+    # A chart's metric is bounded by the base's spread, which may have proved far too narrow.
+    weights = shares(found.log_weights / 2)
+    offsets = found.x - matmul(weights, found.x)
+    loosening = jnp.eye(size) - invert_positive(matmul(offsets.T * weights, offsets) + 0.2 * jnp.eye(size))
+
     def scout(arguments: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         x, chart, jump = arguments
 
         def move(step: jax.Array, state: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
             x = state[0]
             gradient, metric = surrogate.patch_at(x, chart)
-            root = invert_triangular(cholesky(metric), lower=True)
+            root = invert_triangular(cholesky(metric - loosening), lower=True)
             white_step = jnp.where(step == 0, jump, apply(root, gradient) * (jump[0] != 0))
             return x + apply(root.T, white_step), x, root
 
@@ -133,7 +150,7 @@ def _scout(
 @jax.jit
 def _add_components(
     proposal: Proposal, found: Survey, seen: Survey, root: jax.Array, number: jax.Array
-) -> _Pass:
+) -> Pass:
     """Puts patches where the proposal falls far short of the surrogate, in its lightest slots."""
     (count, size), seen = found.x.shape, take(seen, slice(_SCOUTS))
     # The mass that a patch would need to make up the shortfall at its centre.
@@ -154,4 +171,10 @@ def _add_components(
 
     uneven = (shares(found.log_weights) ** 2).sum() * count > _MOST_VARIANCE
     uncovered = (better * new.mass).sum() > _MOST_UNCOVERED
-    return _Pass(proposal, found, number + 1, (uneven | uncovered) & (number + 1 < _MOST_PASSES))
+    # Where the charts disagree, a scout may have found only a false peak.
+    remote = (excess > jnp.log(_REMOTE_WEIGHT)) & (seen.estimate.doubt < 1)
+    unreached = jnp.where(useful & remote[chosen], mass[chosen], 0).sum()
+    again = ((uneven | uncovered) & (number + 1 < _MOST_PASSES)) | (
+        (unreached > _NEGLIGIBLE_MASS) & (number + 1 < _MOST_ADVANCES)
+    )
+    return Pass(proposal, found, number + 1, again, unreached)

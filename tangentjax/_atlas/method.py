@@ -26,6 +26,8 @@ from .sampling import Survey
 from .start import Selection
 from .surrogate import Surrogate
 
+_UNREACHED_LIMIT = 0.003  # of the posterior's mass
+
 
 class _State(NamedTuple):
     surrogate: Surrogate
@@ -61,10 +63,9 @@ def build_and_draw(
     )
 
     progress(f"drawing {num_samples:,} samples", state)
-    proposal, found = adaptation.fit(
-        draw_key, state.surrogate, state.proposal, num_samples, batcher, final=True
-    )
-    state = state._replace(proposal=proposal)
+    last = adaptation.fit(draw_key, state.surrogate, state.proposal, num_samples, batcher, final=True)
+    state, found = state._replace(proposal=last.proposal), last.found
+    status |= flag(Fault.UNREACHED, last.unreached > _UNREACHED_LIMIT)
     if not model.callable_anywhere:
         checked = finished.audit_without_model(state.surrogate, found, batcher)
     elif atlas.exact:
@@ -153,7 +154,7 @@ def _refine(
 ) -> _State:
     surrogate, proposal, charted, probed, undefined = state
     survey_key, probe_key = jax.random.split(key)
-    proposal, found = adaptation.fit(survey_key, surrogate, proposal, sizes.draws, batcher)
+    proposal, found, *_ = adaptation.fit(survey_key, surrogate, proposal, sizes.draws, batcher)
     probes = truth = None
     if sizes.probes:
         probes = sampling.choose_probes(probe_key, found, sizes.probes)
@@ -168,7 +169,7 @@ def _refine(
     return _State(surrogate, proposal, charted, probed, undefined)
 
 
-def error_limit(size: int) -> float:
+def _error_limit(size: int) -> float:
     """The largest trusted error. It is measured over all parameters, and so overstates that of a marginal."""
     return min(0.025 * size, 0.07)
 
@@ -207,7 +208,7 @@ def _conclude(
     cancelled = (proposal.shares * (offsets**2).sum(1)).sum()
 
     status |= (
-        flag(Fault.LARGE_ERROR, ~(error < error_limit(size)))
+        flag(Fault.LARGE_ERROR, ~(error < _error_limit(size)))
         | flag(Fault.UNDEFINED_REGION, state.undefined & ~exact)
         | flag(Fault.FOREIGN_BASE, far_below.sum() > selection.typical.sum() / 2)
         | flag(Fault.ROUNDING, cancelled * jnp.finfo(cancelled.dtype).eps > 0.03)

@@ -26,6 +26,7 @@ _WINDOWS = 5
 _MOST_KEPT_IN_A_WINDOW = 50
 _FEWEST_KEPT = 8
 _MOST_THINNING = 200
+_THINNING_MARGIN = 3  # one window underrates the slow excursions into a tail
 _R_HAT_LIMIT = 1.1
 
 
@@ -58,7 +59,7 @@ class Plan:
     num_chains: int
     num_starts: int
     warmup: int
-    thin: int | None  # None: the autocorrelation time that warm-up measures
+    thin: int | None  # None: from the autocorrelation time that warm-up measures
     cover_only: bool = False  # the draws need to reach every mode, but not in proportion
 
     @property
@@ -185,7 +186,7 @@ def _adapt_metric(chains: _Chains, labels: jax.Array, domain: Domain, wanted: bo
 @partial(jax.jit, static_argnames="plan")
 def _thinning(draws: jax.Array, domain: Domain, plan: Plan) -> jax.Array:
     time = autocorrelation_time(_unwrapped(draws[:, : plan.window_kept], domain)).max() * plan.window_thin
-    return jnp.ceil(jnp.clip(time, 1, _MOST_THINNING)).astype(int)
+    return jnp.ceil(jnp.clip(_THINNING_MARGIN * time, 1, _MOST_THINNING)).astype(int)
 
 
 @partial(jax.jit, static_argnames=("plan", "layout"))

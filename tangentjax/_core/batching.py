@@ -13,7 +13,7 @@ from .trees import PyTree
 
 _DEFAULT_BATCH_BYTES = 2**30
 # On a CPU a batch that fits the cache beats a larger one severalfold.
-_CPU_BATCH_BYTES = 4 * 2**20
+_CPU_BATCH_BYTES = 8 * 2**20
 _AXIS = "points"
 
 

@@ -42,6 +42,7 @@ class Fault(enum.IntFlag):
     UNDEFINED_REGION = 1 << 18
     NOT_SPREAD = 1 << 19
     IMPROPER = 1 << 20
+    UNREACHED = 1 << 21
 
 
 FATAL = (1 << 12) - 1
@@ -84,6 +85,8 @@ _MESSAGES = {
     "Atlas(exact=True), or bounds that leave the region out.",
     Fault.NOT_SPREAD: "Most samples are copies of base points, because steps left the bounds or the metric "
     "is singular. Lower `epsilon`, set finite bounds, or use Atlas.",
+    Fault.UNREACHED: "The posterior goes on beyond where the samples reach. Raise `rounds`, or give a base "
+    "that covers it.",
     Fault.IMPROPER: "The density does not fall off along some unbounded direction, so the posterior seems "
     "improper. Give `bounds` or a `log_prior` for the parameters that the data leave free.",
 }

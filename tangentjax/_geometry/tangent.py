@@ -42,14 +42,18 @@ def reduce_to_tangent(rows: jax.Array, size: int, signature: jax.Array | None) -
         # Orthonormalise again, now in the indefinite metric.
         values, vectors = jnp.linalg.eigh(matmul(frame.T * metric, frame))
         signs, lengths = jnp.where(values < 0, -1.0, 1.0), jnp.sqrt(jnp.abs(values))
-        frame, root = matmul(frame, vectors) / lengths, lengths[:, None] * matmul(vectors.T, root)
-        dual = frame * metric[:, None] * signs
+        root = lengths[:, None] * matmul(vectors.T, root)
+        dual = matmul(frame, vectors) / lengths * metric[:, None] * signs
     offset = matmul(residual, dual)
     bends = [jnp.zeros((size, size))] * 3
     if len(hessian):
         along = matmul(hessian, dual)
-        normal = hessian - matmul(along, frame.T)
-        lengths = jnp.sqrt(jnp.abs((normal**2 * metric).sum(1)))
+        # By Pythagoras, to save a pass over the data. A remainder that is all rounding counts as none.
+        tangential = (along**2 * signs).sum(1)
+        normal = jnp.abs((hessian**2 * metric).sum(1) - tangential)
+        lengths = jnp.sqrt(
+            jnp.where(normal < 64 * jnp.finfo(normal.dtype).eps * jnp.abs(tangential), 0, normal)
+        )
         packed = lengths, matmul(hessian, residual * metric), matmul(along, offset * signs)
         bends = [part[pair_index(size)] for part in packed]
     return Tangent(-0.5 * (residual**2 * metric).sum(), root, offset, signs, *bends)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from .._core import checks
 from .._core.batching import Batcher
-from .._core.linalg import apply, matmul
+from .._core.linalg import matmul
 from .._core.status import Fault, flag
 from .._core.trees import is_traced, take
 from .._geometry.base import Base, stratified_indices, thin
@@ -193,7 +193,7 @@ def _seed(
 
 def _step(coordinates: Coordinates, seed: _Seeds, compactness: jax.Array, z: jax.Array) -> _Samples:
     """One sample. The base follows the whole density, so what the residual omits enters as a ratio."""
-    x = seed.x + apply(seed.mini.inverse_root, z)
+    x = seed.x + matmul(seed.mini.inverse_root, z)
     theta = coordinates.to_user(x)
     rest_change = coordinates.log_rest(theta) - seed.log_rest
     log_weight = minis.log_weight(seed.mini, compactness, z) + rest_change

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._core.linalg import apply, matmul, transpose
+from .._core.linalg import einsum, matmul, transpose
 from .._geometry.tangent import Tangent
 
 # The weights of a direction of negative signature exist only for compactness above one.
@@ -76,10 +76,8 @@ def linear_change(mini: Mini, z: jax.Array) -> jax.Array:
 
 def error_ratio(mini: Mini, compactness: jax.Array, z: jax.Array) -> jax.Array:
     """eq:errorweights over the weight."""
-    bent = apply(mini.residual_bend, z)
+    bent, leaning = (einsum("...ab,...b->...a", form, z) for form in (mini.residual_bend, mini.tangent_bend))
     delta_i = 0.5 * (z * bent).sum(-1)
-    delta_m = (mini.offset * bent + 1.5 * z * apply(mini.tangent_bend, z) + 0.5 * mini.signs * bent**2).sum(
-        -1
-    )
+    delta_m = (mini.offset * bent + 1.5 * z * leaning + 0.5 * mini.signs * bent**2).sum(-1)
     delta_m += 2 * delta_i
     return delta_m / (delta_m + (1 + compactness) * (1 - delta_i))

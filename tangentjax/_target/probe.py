@@ -13,7 +13,7 @@ _MOST_REVERSE_PASSES = 1000
 # XLA takes minutes and gigabytes over the second derivatives of a longer program, such as IMRPhenomD.
 _MOST_NESTED_OPERATIONS = 1000
 # The compiler fuses most intermediate arrays away; this many of the largest are taken to be alive at once.
-_LIVE_ARRAYS = 3
+_LIVE_ARRAYS = 2
 
 
 def _traces(function: Callable[..., Any], point: jax.ShapeDtypeStruct) -> bool:

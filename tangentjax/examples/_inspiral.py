@@ -4,7 +4,6 @@ The paper used a neural interpolant that is not public, so this waveform is buil
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +20,7 @@ _TRUTH = np.array([8.1, 0.18])
 _DIMENSION = 173
 _SIGNAL_TO_NOISE = 2.0  # weak enough that the posterior's wings fill the box, as in the paper
 # Up to about the last stable orbit of the heaviest binary in the box.
-_FREQUENCIES = np.linspace(30, 165, 400)
+_FREQUENCIES = np.linspace(30, 165, 256)
 
 
 def _noise_power(frequency: np.ndarray) -> np.ndarray:
@@ -30,21 +29,25 @@ def _noise_power(frequency: np.ndarray) -> np.ndarray:
     return x**-4.14 - 5 * x**-2 + 111 * (1 - x**2 + x**4 / 2) / (1 + x**2 / 2)
 
 
-def _phase(frequency: Any, chirp_mass: Any, eta: Any) -> jax.Array:
+def _phase(chirp_mass: jax.Array, eta: jax.Array) -> jax.Array:
     """The stationary-phase approximation to second post-Newtonian order."""
-    v = (jnp.pi * chirp_mass * eta**-0.6 * _SOLAR_MASS_SECONDS * frequency) ** (1 / 3)
-    series = (
-        1
-        + (3715 / 756 + 55 / 9 * eta) * v**2
-        - 16 * jnp.pi * v**3
-        + (15293365 / 508032 + 27145 / 504 * eta + 3085 / 72 * eta**2) * v**4
+    series = jnp.array([
+        1,
+        3715 / 756 + 55 / 9 * eta,
+        -16 * jnp.pi,
+        15293365 / 508032 + 27145 / 504 * eta + 3085 / 72 * eta**2,
+    ])  # fmt: skip
+    # Each term is a power of v = (pi M f)^(1/3), whose part in f is the same for every binary.
+    powers = np.array([-5, -3, -2, -1]) / 3
+    coefficients = (
+        3 / (128 * eta) * series * (jnp.pi * chirp_mass * eta**-0.6 * _SOLAR_MASS_SECONDS) ** powers
     )
-    return 3 / (128 * eta * v**5) * series
+    return matmul(coefficients, _FREQUENCIES ** powers[:, None])
 
 
 def _whitened(theta: jax.Array) -> jax.Array:
     """Of unit norm, with the time and phase of coalescence fixed at zero."""
-    phase = _phase(_FREQUENCIES, theta[0], theta[1])
+    phase = _phase(theta[0], theta[1])
     amplitude = _FREQUENCIES ** (-7 / 6) / np.sqrt(_noise_power(_FREQUENCIES))
     amplitude /= np.linalg.norm(amplitude)
     return jnp.concatenate([amplitude * jnp.cos(phase), amplitude * jnp.sin(phase)])
