@@ -97,6 +97,8 @@ def seems_improper(surrogate: Surrogate, found: Survey, weights: jax.Array) -> j
     has_wall = jnp.isfinite(domain.lower) | jnp.isfinite(domain.upper)
     walled = frame.basis / frame.spread[:, None] * has_wall[:, None]
     offsets = found.x - matmul(weights, found.x)
-    factor = jnp.linalg.cholesky(matmul(offsets.T * weights, offsets))
+    variances, axes = jnp.linalg.eigh(matmul(offsets.T * weights, offsets))
+    # Samples run away along a flat direction, and would magnify the rounding in its information.
+    factor = axes * jnp.sqrt(jnp.clip(variances, 0, 1e4))
     held = matmul(matmul(factor.T, information + 1e3 * matmul(walled.T, walled)), factor)
     return (jnp.linalg.eigvalsh(held)[0] < 0.02) & ~has_wall.all()

@@ -56,7 +56,7 @@ _MESSAGES = {
     "pair a parameter. Swap reversed entries; to fix a parameter, move it inside `alpha`.",
     Fault.INIT_OUTSIDE: "`init` is NaN or lies outside `bounds`. Move it inside, or widen the bounds.",
     Fault.INIT_NOT_FINITE: "The density is not finite at `init`. Start where `alpha` and `log_prior` are "
-    "finite and `sigma` is positive.",
+    "finite and `sigma` is positive. A QuantilePrior that couples parameters needs its `cdf`.",
     Fault.BASE_OUTSIDE: "`base` has points that are NaN or lie outside `bounds`. Check the order of its "
     "columns and that it is in the model's own (constrained) coordinates, or drop those points.",
     Fault.BASE_NOT_FINITE: "`base` has points where `alpha` or `log_prior` is not finite, or `sigma` is not "

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._core import checks
 from .._core.batching import Batcher
@@ -22,7 +23,7 @@ from . import mini as minis
 from .coordinates import Coordinates
 from .mini import Mini
 
-_PROBES, _CLIMBERS = 128, 16
+_PROBES, _CLIMBERS, _STRIDES = 128, 8, (0.1, 0.25, 0.5, 1.0)
 _TUNING_ROUNDS = 4
 _ERROR_LIMIT = 0.15
 
@@ -221,9 +222,10 @@ def _auditor(
     picked = stratified_indices(pick_key, weights, _PROBES)
     probes = take(seeds, picked)
     normal = jax.random.normal(normal_key, probes.x.shape)
-    climbers = take(probes, slice(None, None, _PROBES // _CLIMBERS))
-    uphill = -climbers.mini.offset * jnp.linspace(0.1, 1, _CLIMBERS)[:, None]
-    climbed = jax.vmap(partial(_step, coordinates))(climbers, jnp.full(_CLIMBERS, jnp.inf), uphill)
+    # A few base points also try Gauss-Newton steps of several lengths, which gain little for true draws.
+    climbers = take(probes, np.repeat(np.arange(0, _PROBES, _PROBES // _CLIMBERS), len(_STRIDES)))
+    uphill = -climbers.mini.offset * jnp.tile(jnp.array(_STRIDES), _CLIMBERS)[:, None]
+    climbed = jax.vmap(partial(_step, coordinates))(climbers, jnp.full(len(uphill), jnp.inf), uphill)
 
     def audit(epsilon: jax.Array) -> _Audit:
         c = compactness(epsilon)[picked]
@@ -232,7 +234,8 @@ def _auditor(
         if model.callable_anywhere:
             true, ran = batcher.map(coordinates.log_fit, jnp.vstack([samples.x, climbed.x]), model.call_bytes)
             miss = true[:_PROBES] - probes.log_fit - minis.linear_change(probes.mini, z)
-            climb = jnp.nanquantile(true[_PROBES:] - climbers.log_fit + climbed.rest_change, 0.75)
+            gains = nan_to_impossible(true[_PROBES:] - climbers.log_fit + climbed.rest_change)
+            climb = jnp.median(jnp.maximum(gains, 0).reshape(_CLIMBERS, -1).max(1))
         else:
             miss = jax.vmap(_miss_per_square, (None, 0))(seeds, probes) * (z**2).sum(1)
             ran, climb = 0, jnp.zeros(())

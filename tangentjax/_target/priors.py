@@ -84,7 +84,8 @@ class QuantilePrior:
         if self.cdf is not None:
             unit = layout.flatten("cdf", self.cdf(layout.unflatten(theta)))
             return jnp.where((unit > 0) & (unit < 1), unit, jnp.nan)
-        if not _is_separable(lambda unit: self._from_cube(layout, unit), layout.size):
+        separable = _is_separable(lambda unit: self._from_cube(layout, unit), layout.size)
+        if not is_traced(separable) and not separable:
             raise ValueError(
                 "`quantile` couples the parameters, so pass its inverse to QuantilePrior as `cdf`."
             )
@@ -95,7 +96,7 @@ class QuantilePrior:
             return z + jnp.sign(goal - self._from_cube(layout, ndtr(z))) * reach / 2 * 0.5**step
 
         z = jax.lax.fori_loop(0, 20, bisect, jnp.zeros_like(theta))
-        inside = jnp.abs(z) < reach * (1 - 2.0**-19)
+        inside = (jnp.abs(z) < reach * (1 - 2.0**-19)) & separable
         # Two Newton steps polish the root, and carry its first and second derivatives.
         for _ in range(2):
             value, slope = jax.jvp(lambda z: self._from_cube(layout, ndtr(z)), (z,), (jnp.ones_like(z),))
@@ -118,8 +119,8 @@ class QuantilePrior:
         return self
 
 
-def _is_separable(function: Callable[[jax.Array], jax.Array], size: int) -> bool:
-    """Whether the Jacobian is diagonal at a generic point. True where traced values hide the answer."""
+def _is_separable(function: Callable[[jax.Array], jax.Array], size: int) -> jax.Array:
+    """Whether the Jacobian is diagonal at a generic point. Concrete, unless the function holds tracers."""
     with jax.ensure_compile_time_eval():
         jacobian = jax.jacfwd(function)(jnp.linspace(0.31, 0.63, size))
-    return is_traced(jacobian) or not np.any(np.asarray(jacobian)[~np.eye(size, dtype=bool)])
+        return ((jacobian == 0) | jnp.eye(size, dtype=bool)).all()

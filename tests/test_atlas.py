@@ -1,0 +1,213 @@
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import tangentjax as tj
+from tangentjax._atlas.sobol import uniforms
+from tangentjax._posterior.diagnostics import pareto_tail_index
+
+from . import known
+from .known import KEY, SIGMAS, Exact, check_evidence, decay_exact, decay_target, sample, upsample
+
+RING_BOX = np.array([-3.0, -3.0]), np.array([3.0, 3.0])
+
+
+def test_moments_and_evidence(posterior):
+    decay_exact().check(posterior)
+    check_evidence(posterior, decay_exact().log_evidence)
+    assert posterior.diagnostics.ess > 0.7 * known.NUM_SAMPLES
+    assert ((posterior.samples >= known.BOUNDS[0]) & (posterior.samples <= known.BOUNDS[1])).all()
+
+
+@pytest.mark.parametrize("method", [tj.Atlas(order=1), tj.Atlas(exact=True)], ids=["first order", "exact"])
+def test_other_settings(method):
+    result = upsample(decay_target(), method=method)
+    decay_exact().check(result)
+    assert (result.diagnostics.hessian_calls == 0) == (method.order == 1)
+    assert (result.diagnostics.alpha_calls > known.NUM_SAMPLES) == method.exact
+    assert (
+        result.draw(KEY, known.NUM_SAMPLES).diagnostics.alpha_calls > result.diagnostics.alpha_calls
+    ) == method.exact
+
+
+def two_modes(theta):
+    return jnp.array([theta[0] ** 2, 0.05 * theta[0], theta[1] - theta[0] / 2])
+
+
+TWO_MODES = tj.Target(two_modes, [4, 0.05, 0], 0.1, bounds=RING_BOX)
+
+
+def two_modes_exact():
+    return Exact(
+        lambda a, b: stats.norm.logpdf(np.hstack([a**2, 0.05 * a, b - a / 2]), [4, 0.05, 0], 0.1).sum(1),
+        RING_BOX,
+        800,
+    )
+
+
+def test_sample_finds_and_weighs_separate_modes():
+    exact, result = two_modes_exact(), sample(TWO_MODES, [-2.0, -1.0])
+    exact.check(result)
+    check_evidence(result, exact.log_evidence)
+
+
+def test_a_base_with_the_wrong_share_in_each_mode():
+    draws = two_modes_exact().draws(3000)
+    two_modes_exact().check(
+        upsample(TWO_MODES, np.vstack([draws[draws[:, 0] < 0][:190], draws[draws[:, 0] > 0][:10]]))
+    )
+
+
+def test_a_mode_with_few_points_in_a_long_base_survives_thinning():
+    draws = two_modes_exact().draws(5000)
+    two_modes_exact().check(
+        upsample(TWO_MODES, np.vstack([draws[draws[:, 0] > 0][:3998], draws[draws[:, 0] < 0][:2]]))
+    )
+
+
+@pytest.mark.parametrize("distinct", [1, 40])
+def test_a_base_full_of_repeats_is_charted_once(distinct):
+    result = upsample(decay_target(), np.repeat(decay_exact().draws(distinct), 200 // distinct, 0))
+    decay_exact().check(result)
+    assert result.diagnostics.hessian_calls <= 450
+
+
+def test_a_thin_curved_ridge():
+    def ridge(theta):
+        return jnp.array([theta[0], 1000 * (theta[1] - jnp.exp(theta[0] / 2))])
+
+    result = sample(tj.Target(ridge, bounds=([-6, -1], [6, 23])), [0.5, 0.5])
+    Exact(lambda a, b: -0.5 * (a**2 + b**2)[:, 0], ([-6, -6], [6, 6])).check(
+        result, jax.vmap(ridge)(result.samples)
+    )
+    check_evidence(result, -np.log(288 * 1000))
+
+
+@pytest.mark.parametrize("count", [12, 200], ids=["outputs kept", "outputs compressed"])
+def test_an_unknown_noise_level_with_a_prior(count):
+    times = np.linspace(0, 3, count)
+    data = np.exp(-times) + 0.2 * np.random.default_rng(1).standard_normal(count)
+    bounds = np.array([0.2, 0.05]), np.array([3.0, 0.8])
+    exact = Exact(
+        lambda k, s: stats.norm.logpdf(data, np.exp(-k * times), s).sum(1) - np.log(s[:, 0]), bounds, 300
+    )
+    target = tj.Target(
+        lambda x: jnp.exp(-x[0] * times),
+        data,
+        lambda x: x[1],
+        bounds=bounds,
+        log_prior=lambda x: -jnp.log(x[1]),
+    )
+    result = upsample(target, exact.draws())
+    exact.check(result)
+    check_evidence(result, exact.log_integral)
+    exact.check(upsample(target, exact.draws(), method=tj.Projection()))
+
+
+def test_log_density_is_normalised_and_bounded(posterior):
+    points = decay_exact().draws(50, seed=5)
+    expected = known.decay_log_likelihood(*points.T[..., None]) - decay_exact().log_integral
+    miss = posterior.log_density(points) - expected
+    # A Hellinger distance H is a root-mean-square error of sqrt(8) H in log density.
+    assert (
+        np.sqrt((miss**2).mean())
+        < 8**0.5 * posterior.diagnostics.error + SIGMAS * posterior.log_evidence_error
+    )
+    assert posterior.log_density([10.0, 1.0]) == -np.inf
+    assert np.isfinite(jax.grad(posterior.log_density)(points[0])).all()
+
+
+def test_more_samples_cost_no_calls(posterior):
+    more = posterior.draw(jax.random.key(1), 30_001)
+    decay_exact().check(more)
+    assert more.samples.shape == (30_001, 2)
+    assert not np.array_equal(more.samples[:10], posterior.samples[:10])
+    assert more.diagnostics.alpha_calls == posterior.diagnostics.alpha_calls
+
+
+def test_streamed_histograms(posterior):
+    exact, ends, count = decay_exact(), np.transpose(known.BOUNDS), 5 * known.NUM_SAMPLES
+    found, _ = posterior.stream_histogram(KEY, count, [0, 1], 20, ends, batch_size=known.NUM_SAMPLES)
+    expected = np.histogramdd(exact.points, 20, ends, weights=exact.probability)[0]
+    error = np.sqrt((expected + 1 / count) / (5 * posterior.diagnostics.ess))
+    assert (np.abs(found - expected) < SIGMAS * error).all()
+    assert posterior.stream_histogram(KEY, known.NUM_SAMPLES, 1, 7)[0].shape == (7,)
+
+
+def test_the_call_counts_are_true():
+    points = []
+
+    def note(theta):
+        points.append(theta.size // 2)
+        return np.zeros_like(theta)
+
+    def alpha(theta):
+        return known.decay(
+            theta + jax.pure_callback(note, theta, jax.lax.stop_gradient(theta), vmap_method="expand_dims")
+        )
+
+    report = sample(decay_target(alpha), method=tj.Atlas(order=1)).diagnostics
+    assert report.alpha_calls == sum(points)
+
+
+def test_a_starved_atlas_says_so_and_its_error_is_honest():
+    def wavy(theta):
+        return jnp.array([theta[0], 4 * jnp.sin(2 * theta[0] * theta[1]), theta[1]])
+
+    exact = Exact(lambda a, b: -0.5 * (a**2 + b**2 + 16 * np.sin(2 * a * b) ** 2)[:, 0], RING_BOX, 200)
+    starved = tj.Atlas(order=1, extra_charts=0, extra_calls=0)
+    with pytest.warns(tj.PosteriorWarning, match="extra_charts"):
+        result = upsample(tj.Target(wavy, bounds=RING_BOX), exact.draws(20), method=starved)
+    assert not result.diagnostics.ok
+    assert result.diagnostics.jacobian_calls == 20
+    true_error = tj.hellinger(np.exp(result.log_density(exact.points)), exact.probability)
+    assert true_error / 1.5 < result.diagnostics.error < 1.5 * true_error
+
+
+def test_a_ridge_that_the_samples_do_not_reach_is_flagged():
+    def ridge(theta):
+        return jnp.array([theta[0], 1000 * (theta[1] - theta[0] ** 2)])
+
+    along = np.linspace(-0.02, 0.02, 200)
+    base = np.stack([along, along**2 + 1e-3 * np.random.default_rng(0).standard_normal(200)], 1)
+    with pytest.warns(tj.PosteriorWarning, match="beyond where the samples reach"):
+        upsample(tj.Target(ridge, bounds=([-6, -1], [6, 37])), base, method=tj.Atlas(rounds=0))
+
+
+def test_an_improper_posterior_is_flagged():
+    with pytest.warns(tj.PosteriorWarning, match="improper"):
+        sample(tj.Target(lambda theta: theta[0] + theta[1], 1.0))
+
+
+@known.METHODS
+def test_a_base_from_another_target_is_flagged(method):
+    with pytest.warns(tj.PosteriorWarning, match="swapped columns"):
+        upsample(decay_target(bounds=([0, 0], [5, 5])), decay_exact().draws()[:, ::-1], method=method)
+
+
+@pytest.mark.parametrize("shape", [-0.5, 0.3, 0.9])
+def test_the_tail_index_of_pareto_weights(shape):
+    weights = stats.genpareto(shape).rvs(100_000, random_state=0)
+    assert abs(pareto_tail_index(jnp.asarray(weights)) - shape) < SIGMAS * (1 + abs(shape)) / np.sqrt(948)
+
+
+def test_the_quasi_random_points_are_sobols():
+    ours = np.asarray(uniforms(jnp.zeros(5, jnp.uint32), jnp.arange(1024)))
+    theirs = stats.qmc.Sobol(5, scramble=False).random(1024)
+    np.testing.assert_allclose(ours[np.argsort(ours[:, 0])], theirs[np.argsort(theirs[:, 0])], atol=1e-9)
+
+
+@known.needs_shared
+@pytest.mark.parametrize("name", ["BoxBOD", "Rat43", "MGH09"])
+def test_real_regressions_from_a_guess(name):
+    score = known.shared_module("score")
+    problem, reference = score.PROBLEMS[name], score.Reference.load(known.SHARED / f"reference/{name}.npz")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        result = tj.sample(KEY, score.target_of(problem), problem.init)
+    assert reference.distance(result.samples, result.log_weights) < 1.8 * reference.floor
+    assert (np.abs(result.mean() - reference.pool.mean(0)) < 0.3 * reference.pool.std(0)).all()

@@ -1,0 +1,146 @@
+import collections
+import json
+import pickle
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import tangentjax as tj
+
+from . import known
+from .known import KEY, decay_target, upsample
+from .test_models import Decay, Module
+
+FIXTURE = Path(__file__).with_name("saved") / "format-1.npz"
+
+
+@pytest.fixture
+def path(posterior, tmp_path):
+    posterior.save(tmp_path / "fit")
+    return tmp_path / "fit"
+
+
+def assert_same(loaded, saved):
+    for name in (
+        "samples",
+        "log_weights",
+        "error_weights",
+        "log_evidence",
+        "log_evidence_error",
+        "diagnostics",
+    ):
+        jax.tree.map(
+            lambda a, b: np.testing.assert_array_equal(a, b, strict=True),
+            getattr(loaded, name),
+            getattr(saved, name),
+        )
+    assert str(loaded) == str(saved)
+
+
+def test_a_file_reloads_exactly_with_its_atlas(posterior, path):
+    loaded = tj.load(path)
+    assert_same(loaded, posterior)
+    assert_same(loaded.draw(KEY, known.NUM_SAMPLES), posterior.draw(KEY, known.NUM_SAMPLES))
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_projection_reloads_exactly(tmp_path):
+    result = upsample(decay_target(), method=tj.Projection())
+    result.save(tmp_path / "fit.npz")
+    assert_same(tj.load(tmp_path / "fit.npz"), result)
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [
+        lambda x: x[0],
+        lambda x: {"b": [x, (x[0], x[:1])], "a": {1: jnp.outer(x, x)}},
+        lambda x: Decay(*x),
+        lambda x: collections.OrderedDict(z=x[0], a=x[1]),
+        lambda x: Module(x, x[0]),
+    ],
+)
+def test_the_structure_of_the_parameters_survives(posterior, shape, tmp_path):
+    derived = posterior.derive(shape)
+    derived.save(tmp_path / "fit")
+    loaded = tj.load(tmp_path / "fit")
+    assert loaded.names == derived.names
+    for ours, theirs in zip(jax.tree.leaves(loaded.samples), jax.tree.leaves(derived.samples), strict=True):
+        np.testing.assert_array_equal(ours, theirs, strict=True)
+
+
+def test_an_atlas_that_needs_functions_takes_them_from_the_same_target_only(tmp_path):
+    target = decay_target(log_prior=tj.GaussianPrior(1.5, 2))
+    result = upsample(target)
+    result.save(tmp_path / "fit")
+    tj.load(tmp_path / "fit").save(tmp_path / "again")
+    with pytest.raises(ValueError, match="target=target"):
+        tj.load(tmp_path / "again").log_density(known.INIT)
+    with pytest.raises(ValueError, match="not the one"):
+        tj.load(tmp_path / "again", decay_target())
+    assert tj.load(tmp_path / "again", target).log_density(known.INIT) == result.log_density(known.INIT)
+
+
+def test_a_failed_write_leaves_the_old_file(posterior, path, monkeypatch):
+    def fail(file, **arrays):
+        file.write(b"half")
+        raise OSError("disk full")
+
+    before = path.read_bytes()
+    monkeypatch.setattr(np, "savez", fail)
+    with pytest.raises(OSError, match="disk full"):
+        posterior.save(path)
+    assert path.read_bytes() == before
+    assert list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("kept", [0, 2, 100, -10, 200_000])
+def test_a_truncated_file(path, kept):
+    path.write_bytes(path.read_bytes()[:kept])
+    with pytest.raises(ValueError, match="truncated or damaged"):
+        tj.load(path)
+
+
+def test_a_flipped_bit(path):
+    content = bytearray(path.read_bytes())
+    content[len(content) // 2] ^= 1
+    path.write_bytes(content)
+    with pytest.raises(ValueError, match="damaged"):
+        tj.load(path)
+
+
+def test_foreign_and_newer_files(tmp_path):
+    path = tmp_path / "other.npz"
+    for write in (
+        lambda: path.write_bytes(pickle.dumps({})),
+        lambda: np.savez(path, x=1),
+        lambda: np.savez(path, header=[{}]),
+    ):
+        write()
+        with pytest.raises(ValueError, match="not a tangentjax file"):
+            tj.load(path)
+    np.savez(path, header=json.dumps({"format": "tangentjax-posterior", "version": 99}))
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
+        tj.load(path)
+
+
+def test_a_float64_file_stays_exact_in_float32(posterior, path):
+    with jax.enable_x64(False), pytest.warns(tj.PosteriorWarning, match="float64"):
+        loaded = tj.load(path)
+    np.testing.assert_array_equal(loaded.samples, np.asarray(posterior.samples), strict=True)
+
+
+def test_the_file_of_format_1_still_opens_whole():
+    """Never remake this file: it stands for those that users have saved. It is the decay fit, by name."""
+    loaded, exact = tj.load(FIXTURE), known.decay_exact()
+    with np.load(FIXTURE) as stored:
+        np.testing.assert_array_equal(loaded.samples["size"], stored["samples"][:, 1])
+        np.testing.assert_array_equal(loaded.log_weights, stored["log_weights"])
+    assert loaded.names == ("rate", "size")
+    assert loaded.diagnostics.hessian_calls == 40
+    assert abs(loaded.log_evidence - exact.log_evidence) < known.SIGMAS * loaded.log_evidence_error
+    for result in (loaded, loaded.draw(KEY, 1000)):
+        exact.check(result, np.stack([result.samples["size"], result.samples["rate"]], 1))

@@ -1,0 +1,117 @@
+"""Behaviour inside the user's own JAX code, in either precision, and on other hardware."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import tangentjax as tj
+
+from . import known
+from .known import DATA, INIT, KEY, METHODS, NUM_SAMPLES, TIMES, decay_exact, decay_target, sample, upsample
+
+
+def assert_close(first, second):
+    np.testing.assert_allclose(first.samples, second.samples, rtol=1e-6)
+    np.testing.assert_allclose(first.weights, second.weights, rtol=1e-5, atol=1e-12)
+
+
+@METHODS
+def test_under_jit_and_vmap_the_same_key_gives_the_same_result(method):
+    def run(key, data):
+        return tj.sample(key, decay_target(data=data), INIT, NUM_SAMPLES, method=method)
+
+    keys, data = jax.random.split(KEY), np.stack([DATA, 1.1 * DATA])
+    batch = jax.jit(jax.vmap(run))(keys, data)
+    assert batch.diagnostics.ok.all()
+    assert jax.vmap(lambda posterior: posterior.mean())(batch).shape == (2, 2)
+    for index in range(2):
+        assert_close(jax.tree.map(lambda x, index=index: x[index], batch), run(keys[index], data[index]))
+    np.testing.assert_array_equal(run(keys[0], DATA).samples, run(keys[0], DATA).samples)
+    assert not np.allclose(run(keys[0], DATA).samples, run(keys[1], DATA).samples)
+
+
+def test_every_call_traces_inside_scan_with_a_model_that_closes_over_tracers():
+    def step(scale, key):
+        target = decay_target(lambda theta: scale * known.decay(theta))
+        result = tj.upsample(key, target, tj.run_chain(key, target, INIT), 1000)
+        return scale, result.draw(key, 500).interval()
+
+    assert jax.eval_shape(lambda: jax.lax.scan(step, 1.0, jax.random.split(KEY, 3)))[1][0].shape == (3, 2)
+
+
+def test_the_model_is_traced_once_and_new_arrays_compile_nothing(caplog):
+    traces = []
+
+    def alpha(times, theta):
+        traces.append(theta)
+        return theta[0] * jnp.exp(-theta[1] * times)
+
+    sample(decay_target(jax.tree_util.Partial(alpha, TIMES)))
+    with jax.log_compiles():
+        other = sample(decay_target(jax.tree_util.Partial(alpha, 2 * TIMES), data=DATA + 0.01, sigma=0.21))
+    assert len(traces) == 1
+    assert not [record for record in caplog.records if "ompil" in record.getMessage()]
+    assert other.mean()[1] < 0.6 * decay_exact().mean[1]
+
+
+@METHODS
+def test_it_lowers_for_cuda_without_callbacks_and_with_full_precision(method):
+    run = jax.jit(lambda key, target: tj.sample(key, target, INIT, method=method).log_weights)
+    text = jax.export.export(run, platforms=["cuda"])(KEY, decay_target()).mlir_module()
+    assert not re.search(r"custom_call @\w*(callback|lapack)|stablehlo\.(infeed|outfeed|send|recv)", text)
+    products = re.findall(r"stablehlo.dot_general.*", text)
+    assert products
+    assert all("HIGHEST" in product for product in products)
+
+
+def test_a_small_memory_budget_changes_nothing():
+    times = np.linspace(0.25, 3, 4000)
+    target = tj.Target(
+        lambda x: (x[0] * jnp.exp(-x[1] * times[:, None] * np.ones(8))).mean(1),
+        2 * np.exp(-0.8 * times),
+        4.5,
+        bounds=known.BOUNDS,
+    )
+    base = decay_exact().draws()
+    assert_close(upsample(target, base, memory=3e6), upsample(target, base))
+
+
+def own_decay(theta):
+    """With its own times, since JAX caches a NumPy constant in the precision in which it first meets it."""
+    return theta[0] * jnp.exp(-theta[1] * TIMES.copy())
+
+
+@METHODS
+def test_float32(method):
+    with jax.enable_x64(False):
+        result = sample(decay_target(own_decay), method=method)
+        assert result.samples.dtype == result.log_weights.dtype == np.float32
+        decay_exact().check(result)
+
+
+def test_float32_warns_of_a_gps_time_and_of_a_huge_signal_which_float64_gets_right():
+    offset = np.array([0, 1.1e9])
+
+    def gps():
+        lower, upper = (side * [1, 0.01] + offset for side in known.BOUNDS)
+        target = decay_target(
+            lambda x: own_decay((x - offset.copy()) * np.array([1, 100])), bounds=(lower, upper)
+        )
+        return sample(target, INIT * [1, 0.01] + offset)
+
+    def loud():
+        return sample(decay_target(own_decay, data=2 * np.exp(-0.8 * TIMES), sigma=2.3e-6))
+
+    for run in (gps, loud):
+        with jax.enable_x64(False), pytest.warns(tj.PosteriorWarning, match="float64.*jax_enable_x64"):
+            assert not run().diagnostics.ok
+    result = gps()
+    decay_exact().check(result, (result.samples - offset) * np.array([1, 100]))
+    result = loud()
+    whitened = (result.samples - np.array([2, 0.8])) @ np.linalg.qr(
+        jax.jacfwd(known.decay)(np.array([2, 0.8])) / 2.3e-6
+    )[1].T
+    known.Exact(lambda a, b: -0.5 * (a**2 + b**2)[:, 0], ([-7, -7], [7, 7])).check(result, whitened)
