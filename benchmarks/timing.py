@@ -1,0 +1,73 @@
+"""First and later calls on three of the reference problems, and an injection campaign under vmap."""
+
+import json
+import sys
+import tempfile
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import tangentjax as tj
+
+from .common import in_fresh_process, problem, spectrum, table, timed, warm_seconds
+
+
+def measure(name: str, cache: str, repeats: str) -> list[float]:
+    """Seconds for the first `sample`, then the medians for later ones and for `upsample`."""
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_compilation_cache_dir", cache)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    case, keys = problem(name), jax.random.split(jax.random.key(0), 1 + int(repeats))
+    first, *later = (timed(tj.sample, key, case.target, case.init)[1] for key in keys)
+    given = [timed(tj.upsample, key, case.target, case.reference.base(0))[1] for key in keys[1:]]
+    return [first, *(float(np.median(seconds)) for seconds in (later, given) if seconds)]
+
+
+def suite_rows():
+    for name in ("parabola", "Rat43", "lynx_hare"):
+        size = len(problem(name).init)
+        with tempfile.TemporaryDirectory() as cache:
+            first, *warm = in_fresh_process("timing", name, cache, 3)
+            yield name, size, first, *in_fresh_process("timing", name, cache, 0), *warm
+
+
+def campaign_rows():
+    target, centre, _ = spectrum(200, 4)
+    noise = target._sigma * np.random.default_rng(1).standard_normal((100, 200))
+    data, keys = target._alpha(centre) + noise, jax.random.split(jax.random.key(0), 100)
+
+    def fit(key, data):
+        return tj.sample(
+            key, tj.Target(target._alpha.unwrap(), data, target._sigma, bounds=target._bounds), centre, 10_000
+        )
+
+    def summary(key, data):
+        posterior = fit(key, data)
+        return posterior.weights @ (posterior.samples < centre), posterior.diagnostics.ok
+
+    compiled, compile_seconds = timed(lambda: jax.jit(jax.vmap(summary)).lower(keys, data).compile())
+    (ranks, ok), seconds = timed(compiled, keys, data)
+    covered = (jnp.abs(ranks - 0.5) < 0.45).mean()
+    alone = warm_seconds(lambda: summary(keys[0], data[0]))
+    yield compile_seconds, seconds, 100 * alone, ok.sum(), covered
+
+
+def main():
+    terms = jnp.asarray(np.random.default_rng(0).standard_normal((100_000, 1000)))
+    log_sum_exp = jax.jit(lambda terms: jax.nn.logsumexp(terms, axis=1))
+    print(f"\nLog-sum-exp over 100,000 x 1,000 terms: {warm_seconds(lambda: log_sum_exp(terms)):.2f} s")
+    header = [
+        "compile, s",
+        "jit(vmap(sample)), s",
+        "100 x one plain call, s",
+        "ok",
+        "truths inside the 90% interval",
+    ]
+    table("100 data sets, d = 200, s = 4, 10,000 samples each", header, campaign_rows())
+    header = ["problem", "s", "first sample", "with a full persistent cache", "warm sample", "warm upsample"]
+    table("Seconds for 100,000 samples", header, suite_rows())
+
+
+if __name__ == "__main__":
+    print(json.dumps(measure(*sys.argv[1:])))
