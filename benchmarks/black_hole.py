@@ -21,7 +21,10 @@ NAMES = ["chirp mass", "mass ratio", "spin", "distance", "time", "phase"]  # sun
 TRUTH = np.array([28.0, 0.6, 0.1, 1800.0, 0.0, 0.2])
 INIT = np.array([27.5, 0.7, 0.0, 1500.0, 1.0, 0.5])
 # The signal holds twice the orbital phase, so its period is pi.
-BOUNDS = np.array([24.0, 0.25, -0.6, 500.0, -20.0, -np.pi / 2]), np.array([32.0, 0.95, 0.6, 4000.0, 20.0, np.pi / 2])
+BOUNDS = (
+    np.array([24.0, 0.25, -0.6, 500.0, -20.0, -np.pi / 2]),
+    np.array([32.0, 0.95, 0.6, 4000.0, 20.0, np.pi / 2]),
+)
 WAVEFORM = ripplegw.waveform("IMRPhenomD", f_ref=50.0)
 DURATION = 8.0
 FREQUENCIES = 20 + np.arange(8192) / DURATION
