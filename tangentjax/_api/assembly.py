@@ -1,12 +1,12 @@
 """Makes the result from what a method drew, with the checks that apply to every method."""
 
 import dataclasses
-from functools import partial
 
 import jax
 import jax.numpy as jnp
 
 from .._atlas.finished import Finished
+from .._core.stages import stage
 from .._core.status import Fault, flag, is_fatal
 from .._geometry.base import Base, thin
 from .._posterior.diagnostics import Diagnostics, judge_weights
@@ -36,7 +36,7 @@ def assemble(
     return dataclasses.replace(posterior, _atlas=atlas, _model=None if atlas is None else model)
 
 
-@jax.jit
+@stage
 def _data_rounding(observation: Observation, points: jax.Array, epsilon: float) -> jax.Array:
     """Rounding the prediction moves the log density by about epsilon times the signal-to-noise ratio."""
     nudge = 1e-5
@@ -44,7 +44,7 @@ def _data_rounding(observation: Observation, points: jax.Array, epsilon: float) 
     return flag(Fault.ROUNDING, epsilon * (signal + len(observation.data) / 2) > _ROUNDING_LIMIT)
 
 
-@partial(jax.jit, static_argnames="layout")
+@stage(static_argnames="layout")
 def _assemble(
     key: jax.Array,
     domain: Domain,

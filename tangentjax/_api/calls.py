@@ -15,6 +15,7 @@ from .._chain.run import Chain, Plan
 from .._core import checks
 from .._core.batching import Batcher
 from .._core.progress import Progress
+from .._core.stages import stage
 from .._core.status import Fault, announce, flag, raise_if_fatal
 from .._core.trees import PyTree, is_traced
 from .._geometry.base import Base
@@ -239,7 +240,7 @@ def _refuse_outside(fault: Fault, model: Model, points: jax.Array) -> jax.Array:
     return flag(fault, ~inside.all())
 
 
-_contains = jax.jit(lambda domain, points: domain.contains(points))
+_contains = stage(lambda domain, points: domain.contains(points))
 
 
 def _upsample(

@@ -13,6 +13,7 @@ from .._atlas.finished import Finished
 from .._core import checks
 from .._core.batching import Batcher
 from .._core.progress import Progress
+from .._core.stages import stage
 from .._core.status import announce
 from .._core.trees import PyTree, is_traced, record
 from .._output import exports, files, plots, summary
@@ -25,7 +26,7 @@ from .._target.model import Model, nan_to_impossible
 from .._target.target import Target, bind
 from . import limits
 
-_judge_weights = jax.jit(judge_weights)
+_judge_weights = stage(judge_weights)
 
 
 @record

@@ -1,6 +1,5 @@
 """Fits the proposal to the surrogate, without calling the model."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,20 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.batching import Batcher
-from .._core.linalg import (
-    apply,
-    cholesky,
-    invert_positive,
-    invert_triangular,
-    log_abs_diagonal,
-    matmul,
-    transpose,
-)
+from .._core.factoring import invert_positive, whitening
+from .._core.linalg import apply, log_abs_diagonal, matmul, transpose
+from .._core.stages import stage
 from .._core.trees import choose, repeat_while, take
 from .._geometry.base import stratified_indices
 from .._target.model import nan_to_impossible
 from . import proposal as proposals
-from .proposal import Proposal
+from .proposal import Bells, Proposal
 from .sampling import BLOCK, Survey, blank_survey, in_window, shares, spread_out, survey, weigh
 from .surrogate import Surrogate
 
@@ -63,9 +56,9 @@ def fit(
         drawn = found = survey(draw_key, surrogate, state.proposal, count, batcher)
         if final:
             found, uneven = _condense(scout_key, drawn)
-        fitted, heaviest = _refit(state.proposal, found, batcher)
+        fitted, heaviest = _refit(state.proposal, Bells.of(state.proposal), found, batcher)
         x, landed, metric = _scout(scout_key, surrogate, found, heaviest, batcher)
-        seen = weigh(surrogate, fitted, x, landed, _SCOUTS, batcher)
+        seen = weigh(surrogate, Bells.of(fitted), x, landed, _SCOUTS, batcher)
         result = _add_components(fitted, found, seen, metric, state.number)
         if not final:
             return result
@@ -83,7 +76,7 @@ def fit(
     return repeat_while(lambda state: state.again, one_pass, start, using=(key, surrogate))
 
 
-@jax.jit
+@stage
 def _condense(key: jax.Array, found: Survey) -> tuple[Survey, jax.Array]:
     """One block that stands for all the draws, and whether their weights are uneven."""
     weights, count = shares(found.log_weights), len(found.x)
@@ -95,18 +88,20 @@ def _condense(key: jax.Array, found: Survey) -> tuple[Survey, jax.Array]:
     return block, uneven
 
 
-@partial(jax.jit, static_argnames="batcher")
-def _refit(proposal: Proposal, found: Survey, batcher: Batcher) -> tuple[Proposal, jax.Array]:
+@stage(static_argnames="batcher")
+def _refit(proposal: Proposal, bells: Bells, found: Survey, batcher: Batcher) -> tuple[Proposal, jax.Array]:
     # Histograms lose most in thin tails, so the proposal aims at a slightly flattened posterior.
     flattening = 0.4 / (found.x.shape[1] + 1) ** 0.7
     weights = shares(nan_to_impossible(found.log_weights - flattening * found.estimate.log_fit))
     heaviest = jax.lax.top_k(weights.astype(jnp.float32), _HEAVIEST)[1]
     # Capped, so that one stray draw cannot pull the whole mixture to itself.
     weights = jnp.minimum(weights, jnp.maximum(weights[heaviest[8]], 1e-12))
-    return proposals.refit(proposal, found.x, weights / weights.sum(), batcher), heaviest
+    return proposals.refit(
+        proposal, bells, found.x, weights / weights.sum(), found.log_proposal, batcher
+    ), heaviest
 
 
-@partial(jax.jit, static_argnames="batcher")
+@stage(static_argnames="batcher")
 def _scout(
     key: jax.Array, surrogate: Surrogate, found: Survey, heaviest: jax.Array, batcher: Batcher
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -134,7 +129,7 @@ def _scout(
         def move(step: jax.Array, state: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
             x = state[0]
             gradient, metric = surrogate.patch_at(x, chart)
-            root = invert_triangular(cholesky(metric - loosening), lower=True)
+            root = whitening(metric - loosening)
             white_step = jnp.where(step == 0, jump, apply(root, gradient) * (jump[0] != 0))
             return x + apply(root.T, white_step), x, root
 
@@ -147,7 +142,7 @@ def _scout(
     return jnp.pad(jnp.where(landed[:, None], x, 0), (padding, (0, 0))), jnp.pad(landed, padding), root
 
 
-@jax.jit
+@stage
 def _add_components(
     proposal: Proposal, found: Survey, seen: Survey, root: jax.Array, number: jax.Array
 ) -> Pass:

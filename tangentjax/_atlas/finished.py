@@ -1,13 +1,14 @@
 """A finished atlas: its samples with their audit, and its density."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from .._core.batching import Batcher
+from .._core.factoring import eigh
 from .._core.linalg import diagonal, matmul, outer
+from .._core.stages import stage
 from .._core.trees import is_traced, record, static
 from .._posterior.draws import audited_error
 from .._target.model import Model, nan_to_impossible
@@ -33,7 +34,7 @@ class Audit(NamedTuple):
     shift_error: jax.Array
 
 
-@jax.jit
+@stage
 def audit(found: Survey, probes: Probes, truth: jax.Array) -> Audit:
     """Compares surrogate and truth at the probes, and keeps the true weights there."""
     log_true = nan_to_impossible(truth + found.log_ratio[probes.draws])
@@ -49,7 +50,7 @@ def audit(found: Survey, probes: Probes, truth: jax.Array) -> Audit:
     return Audit(log_weights, audited_error(approximate, true), shift, jnp.linalg.norm(missed))
 
 
-@partial(jax.jit, static_argnames="batcher")
+@stage(static_argnames="batcher")
 def audit_without_model(surrogate: Surrogate, found: Survey, batcher: Batcher) -> Audit:
     """Predicts each chart's centre from the other charts, and allows for samples that lie further out."""
     charts = surrogate.charts
@@ -74,7 +75,7 @@ def exact_log_weights(
     return jnp.where(wanted, nan_to_impossible(truth + found.log_ratio), fallback), ran
 
 
-@partial(jax.jit, static_argnames="batcher")
+@stage(static_argnames="batcher")
 def log_density(atlas: Finished, theta: jax.Array, batcher: Batcher) -> jax.Array:
     surrogate = atlas.surrogate
     x = surrogate.frame.to_frame(surrogate.window.wrap(theta))
@@ -97,8 +98,8 @@ def seems_improper(surrogate: Surrogate, found: Survey, weights: jax.Array) -> j
     has_wall = jnp.isfinite(domain.lower) | jnp.isfinite(domain.upper)
     walled = frame.basis / frame.spread[:, None] * has_wall[:, None]
     offsets = found.x - matmul(weights, found.x)
-    variances, axes = jnp.linalg.eigh(matmul(offsets.T * weights, offsets))
+    variances, axes = eigh(matmul(offsets.T * weights, offsets))
     # Samples run away along a flat direction, and would magnify the rounding in its information.
     factor = axes * jnp.sqrt(jnp.clip(variances, 0, 1e4))
     held = matmul(matmul(factor.T, information + 1e3 * matmul(walled.T, walled)), factor)
-    return (jnp.linalg.eigvalsh(held)[0] < 0.02) & ~has_wall.all()
+    return (eigh(held)[0][0] < 0.02) & ~has_wall.all()

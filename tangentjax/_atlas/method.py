@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from .._core.batching import Batcher
-from .._core.linalg import apply, invert_triangular
+from .._core.factoring import invert_lower
+from .._core.linalg import apply
 from .._core.progress import Progress
+from .._core.stages import stage
 from .._core.status import Fault, flag, raise_if_fatal
 from .._core.trees import repeat
 from .._geometry.base import Base
@@ -85,15 +87,15 @@ def build_and_draw(
     return _conclude(state, selection, found, checked, log_weights, exact, log_fixed, status, calls, how)
 
 
-_meets_undefined = jax.jit(sampling.meets_undefined)
+_meets_undefined = stage(sampling.meets_undefined)
 
 
-@jax.jit
+@stage
 def _log_fixed(observation: Observation, theta: jax.Array) -> jax.Array:
     return observation.log_fixed(theta[0])
 
 
-@partial(jax.jit, static_argnames=("order", "batcher"))
+@stage(static_argnames=("order", "batcher"))
 def _make_charts(
     model: Model, frame: Frame, theta: jax.Array, count: jax.Array, order: int, batcher: Batcher
 ) -> tuple[Chart, jax.Array]:
@@ -102,7 +104,7 @@ def _make_charts(
     return charts._replace(valid=charts.valid & (jnp.arange(len(theta)) < count)), jnp.int32(ran)
 
 
-_with_charts = jax.jit(Surrogate.with_charts)
+_with_charts = stage(Surrogate.with_charts)
 
 
 def _chart_base(
@@ -127,7 +129,7 @@ def _chart_base(
     return surrogate, charted
 
 
-@partial(jax.jit, static_argnames=("shape", "sizes"))
+@stage(static_argnames=("shape", "sizes"))
 def _blank(
     prior: Prior, observation: Observation | None, selection: Selection, shape: tuple[int, int], sizes: Sizes
 ) -> Surrogate:
@@ -138,7 +140,7 @@ def _blank(
     return Surrogate(selection.frame, selection.window, prior, observation, charts, sizes.order)
 
 
-@partial(jax.jit, static_argnames="sizes")
+@stage(static_argnames="sizes")
 def _begin(surrogate: Surrogate, selection: Selection, sizes: Sizes) -> tuple[Proposal, jax.Array]:
     status = flag(Fault.BASE_NOT_FINITE, ~jnp.isfinite(_base_log_density(surrogate, selection)).all())
     status |= flag(Fault.NO_DERIVATIVES, ~surrogate.charts.valid.any())
@@ -174,7 +176,7 @@ def _error_limit(size: int) -> float:
     return min(0.025 * size, 0.07)
 
 
-@partial(jax.jit, static_argnames="how")
+@stage(static_argnames="how")
 def _conclude(
     state: _State,
     selection: Selection,
@@ -204,7 +206,7 @@ def _conclude(
     far_below = selection.typical & (base_log_density < usual - 3 * spread - 4)
 
     # The proposal's exponent is a difference of terms this large.
-    offsets = apply(invert_triangular(proposal.factor, lower=True), proposal.mean)
+    offsets = apply(invert_lower(proposal.factor), proposal.mean)
     cancelled = (proposal.shares * (offsets**2).sum(1)).sum()
 
     status |= (

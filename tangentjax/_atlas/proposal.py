@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.batching import Batcher
+from .._core.factoring import cholesky, invert_lower
 from .._core.linalg import (
     apply,
-    cholesky,
-    invert_triangular,
     log_abs_diagonal,
     matmul,
     outer,
@@ -20,6 +19,7 @@ from .._core.linalg import (
     taylor_terms,
     transpose,
 )
+from .._core.stages import stage
 from .._core.trees import choose
 from .sobol import uniforms
 
@@ -29,7 +29,6 @@ _WIDE_SHARE = 0.2
 _EVEN_SHARE = 0.05
 _DEFENSIVE_SHARE = 0.03
 _MOST_TRIES = 64
-_LOG_TINY = -1e30
 
 
 class Proposal(NamedTuple):
@@ -44,10 +43,13 @@ class Proposal(NamedTuple):
         fitted = (1 - _EVEN_SHARE - _DEFENSIVE_SHARE) * mass / mass.sum()
         return (fitted + _EVEN_SHARE * self.valid / self.valid.sum()).at[0].add(_DEFENSIVE_SHARE)
 
-    @property
-    def widening(self) -> float:
-        """The wide copies' scale. A given scale reaches further from the bulk as dimensions are added."""
-        return 1 + 1.6 / self.mean.shape[1] ** 0.35
+
+def widening(size: int) -> int:
+    """The wide copies' factor in variance, less as dimensions are added and it reaches further out.
+
+    It is whole, so that one exponential serves both copies.
+    """
+    return max(round((1 + 1.6 / size**0.35) ** 2), 2)
 
 
 def components(mass: jax.Array, mean: jax.Array, covariance: jax.Array, valid: jax.Array) -> Proposal:
@@ -59,32 +61,44 @@ def components(mass: jax.Array, mean: jax.Array, covariance: jax.Array, valid: j
     )
 
 
-def _log_terms(proposal: Proposal) -> Callable[[jax.Array], tuple[jax.Array, jax.Array]]:
-    """A function giving each component's log share times density at a point, for both copies."""
-    size, widening = proposal.mean.shape[1], proposal.widening
-    root = invert_triangular(proposal.factor, lower=True)
-    forms = -0.5 * quadratic_forms(proposal.mean, matmul(transpose(root), root))
-    log_shares = jnp.where(proposal.valid, jnp.log(proposal.shares), _LOG_TINY)
-    log_peak = log_shares - log_abs_diagonal(proposal.factor) - size / 2 * np.log(2 * np.pi).item()
-    narrow_peak = log_peak + np.log1p(-_WIDE_SHARE).item()
-    wide_peak = log_peak + np.log(_WIDE_SHARE / widening**size).item()
+class Bells(NamedTuple):
+    """A component's share times its density is exp(log_scale) (wide g + narrow g^widening), for a bell g."""
 
-    def terms(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        exponent = matmul(taylor_terms(x), forms)
-        return narrow_peak + exponent, wide_peak + exponent / widening**2
+    forms: jax.Array  # of log g
+    wide: jax.Array
+    narrow: jax.Array
+    log_scale: jax.Array
 
-    return terms
+    @staticmethod
+    @stage
+    def of(proposal: Proposal) -> "Bells":
+        size = proposal.mean.shape[1]
+        root = invert_lower(proposal.factor)
+        forms = -0.5 / widening(size) * quadratic_forms(proposal.mean, matmul(transpose(root), root))
+        log_peak = jnp.log(proposal.shares) - log_abs_diagonal(proposal.factor)
+        # The tallest peak is put near the top of the floats' range, which leaves all of it for the rest.
+        top = log_peak.max() - 0.6 * np.log(jnp.finfo(forms.dtype).max).item()
+        wide_share = np.log(_WIDE_SHARE).item() - size / 2 * np.log(widening(size)).item()
+        return Bells(
+            forms,
+            jnp.exp(log_peak - top + wide_share),
+            jnp.exp(log_peak - top) * (1 - _WIDE_SHARE),
+            top - size / 2 * np.log(2 * np.pi).item(),
+        )
+
+    def at(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        bell = jnp.exp(jnp.minimum(matmul(taylor_terms(x), self.forms), 1))
+        return self.narrow * bell ** widening(x.shape[-1]), self.wide * bell
 
 
-def log_density(proposal: Proposal, x: jax.Array, batcher: Batcher, count: int) -> jax.Array:
-    terms = _log_terms(proposal)
-
+def log_density(bells: Bells, x: jax.Array, batcher: Batcher, count: int) -> jax.Array:
     def at(point: jax.Array) -> jax.Array:
-        narrow, wide = terms(point)
-        top = jnp.maximum(narrow, wide).max()
-        return top + jnp.log((jnp.exp(narrow - top) + jnp.exp(wide - top)).sum())
+        narrow, wide = bells.at(point)
+        return (narrow + wide).sum()
 
-    return batcher.map(at, x, 16 * len(proposal.mass), count)[0]
+    density, _ = batcher.map(at, x, 16 * len(bells.wide), count)
+    # Only a scout goes so far from every component that this underflows.
+    return bells.log_scale + jnp.log(jnp.maximum(density, jnp.finfo(density.dtype).tiny))
 
 
 def draw(
@@ -109,9 +123,8 @@ def draw(
         points, filled, tried = state
         unit = uniforms(shift, tried + jnp.arange(block))
         component, wide = jnp.divmod(jnp.searchsorted(edges, unit[:, 0] * edges[-1]), 2)
-        normal = (
-            2**0.5 * jax.lax.erf_inv(2 * unit[:, 1:] - 1) * jnp.where(wide, proposal.widening, 1)[:, None]
-        )
+        scale = jnp.where(wide, (2 * widening(size)) ** 0.5, 2**0.5)
+        normal = scale[:, None] * jax.lax.erf_inv(2 * unit[:, 1:] - 1)
         x = proposal.mean[component] + apply(proposal.factor[component], normal)
         keep = allowed(x)
         before = filled + jnp.cumsum(keep) - keep
@@ -131,25 +144,28 @@ def draw(
     return jnp.where(is_filled[:, None], points, points[0]), is_filled, tried
 
 
-def refit(proposal: Proposal, x: jax.Array, weights: jax.Array, batcher: Batcher) -> Proposal:
+def refit(
+    proposal: Proposal,
+    bells: Bells,
+    x: jax.Array,
+    weights: jax.Array,
+    log_proposal: jax.Array,
+    batcher: Batcher,
+) -> Proposal:
     """One EM step on weighted draws. A component that few of them reach stays much as it was."""
     size = x.shape[1]
-    terms = _log_terms(proposal)
 
-    def block_sums(block: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
-        points, weights = block
-        narrow, wide = jax.vmap(terms)(points)
-        top = jnp.maximum(narrow, wide).max(1, keepdims=True)
-        narrow, wide = jnp.exp(narrow - top), jnp.exp(wide - top)
-        scale = weights / (narrow + wide).sum(1)
-        share = narrow + wide
-        pull = narrow + wide / proposal.widening**2
-        moments = matmul((taylor_terms(points) * scale[:, None]).T, pull).T
-        return matmul(scale, share), matmul(scale * weights, share), moments
+    def block_sums(block: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        points, weights, log_proposal = block
+        narrow, wide = bells.at(points)
+        scale = jnp.where(weights > 0, jnp.exp(bells.log_scale - log_proposal), 0)[:, None]
+        share, pull = (narrow + wide) * scale, (narrow + wide / widening(size)) * scale
+        masses = matmul(jnp.stack([weights, weights**2]), share)
+        return masses, matmul(taylor_terms(points).T * weights, pull).T
 
-    blocks = x.reshape(-1, 256, size), weights.reshape(-1, 256)
+    blocks = jax.tree.map(lambda whole: whole.reshape(-1, 1024, *whole.shape[1:]), (x, weights, log_proposal))
     sums, _ = batcher.map(block_sums, blocks, batcher.memory)
-    mass, square_mass, moments = (part.sum(0) for part in sums)
+    (mass, square_mass), moments = (part.sum(0) for part in sums)
     centre = moments[:, 1 : 1 + size] / moments[:, :1]
     second = moments[:, 1 + size :][:, pair_index(size)] * (1 + jnp.eye(size))
     scatter = (second - moments[:, :1, None] * outer(centre, centre)) / mass[:, None, None]

@@ -1,12 +1,12 @@
 """Adds charts where the true values show the surrogate to be worst."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 
 from .._core.batching import Batcher
-from .._core.linalg import cholesky, log_abs_diagonal
+from .._core.factoring import cholesky
+from .._core.linalg import log_abs_diagonal
+from .._core.stages import stage
 from .._core.trees import choose
 from .._geometry.charts import Chart
 from .._target.model import nan_to_impossible
@@ -18,7 +18,7 @@ from .surrogate import Surrogate
 _FALSE_HEIGHT, _POLE_SHRINKAGE = 3.0, 5.0
 
 
-@partial(jax.jit, static_argnames="count")
+@stage(static_argnames="count")
 def place_charts(
     surrogate: Surrogate, found: Survey, probes: Probes | None, truth: jax.Array | None, count: int
 ) -> tuple[jax.Array, jax.Array]:
@@ -44,7 +44,7 @@ def place_charts(
     return theta, jnp.where(total.sum() / 2 > negligible**2, useful.sum(), 0)
 
 
-@jax.jit
+@stage
 def add_charts(surrogate: Surrogate, slot: jax.Array, new: Chart) -> Surrogate:
     """Near a pole a chart reaches almost nowhere, and would leave a false peak around it standing.
 

@@ -9,12 +9,13 @@ import numpy as np
 
 from .._core.batching import Batcher
 from .._core.linalg import apply
+from .._core.stages import stage
 from .._core.trees import repeat, take, write_at
 from .._geometry.frame import Frame
 from .._target.domain import Domain
 from .._target.model import Model
 from . import proposal as proposals
-from .proposal import Proposal
+from .proposal import Bells, Proposal
 from .surrogate import Estimate, Surrogate
 
 # Draws are made and weighed in blocks of one size, so that this compiles once for any number of them.
@@ -41,18 +42,21 @@ class Probes(NamedTuple):
 
 
 def survey(key: jax.Array, surrogate: Surrogate, proposal: Proposal, count: int, batcher: Batcher) -> Survey:
+    bells = Bells.of(proposal)
+
     def add_block(index: Any, state: tuple[Survey, jax.Array]) -> tuple[Survey, jax.Array]:
         found, tried = state
         wanted = count - index * BLOCK
         x, filled, tried = _draw(key, surrogate.frame, surrogate.window, proposal, tried, wanted)
-        return _store(found, index, weigh(surrogate, proposal, x, filled, wanted, batcher)), tried
+        block = weigh(surrogate, bells, x, filled, wanted, batcher)
+        return _store(found, index, block), tried
 
     blocks = -(-count // BLOCK)
     blank: Any = blank_survey(blocks * BLOCK, proposal.mean.shape[1]), np.int32(0)
     return _trim(*repeat(add_block, blocks, blank, using=(key, surrogate, proposal)), count)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@stage(static_argnums=(0, 1))
 def blank_survey(count: int, size: int) -> Survey:
     points, values = jnp.zeros((count, size)), jnp.zeros(count)
     return Survey(
@@ -60,19 +64,19 @@ def blank_survey(count: int, size: int) -> Survey:
     )
 
 
-@jax.jit
+@stage
 def _draw(
     key: jax.Array, frame: Frame, window: Domain, proposal: Proposal, tried: jax.Array, wanted: int
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     return proposals.draw(key, proposal, BLOCK, wanted, tried, partial(in_window, frame, window))
 
 
-@partial(jax.jit, donate_argnums=0)
+@stage(donate_argnums=0)
 def _store(found: Survey, index: int, block: Survey) -> Survey:
     return write_at(found, index * BLOCK, block)
 
 
-@partial(jax.jit, static_argnames="count")
+@stage(static_argnames="count")
 def _trim(found: Survey, tried: jax.Array, count: int) -> Survey:
     found = take(found, slice(count))
     return found._replace(
@@ -85,17 +89,24 @@ def in_window(frame: Frame, window: Domain, x: jax.Array) -> jax.Array:
     return ((theta >= window.lower) & (theta <= window.upper)).all(-1)
 
 
-@partial(jax.jit, static_argnames="batcher")
+@stage(static_argnames="batcher")
 def weigh(
-    surrogate: Surrogate, proposal: Proposal, x: jax.Array, usable: jax.Array, count: int, batcher: Batcher
+    surrogate: Surrogate, bells: Bells, x: jax.Array, usable: jax.Array, count: int, batcher: Batcher
 ) -> Survey:
     """Of the first `count` points."""
     frame, window = surrogate.frame, surrogate.window
     theta = surrogate.prior.domain.wrap(jnp.clip(frame.from_frame(x), window.lower, window.upper))
-    log_proposal = proposals.log_density(proposal, x, batcher, count)
-    log_ratio = surrogate.log_prior(theta, batcher) + jnp.log(jnp.diag(frame.basis)).sum() - log_proposal
-    estimate = surrogate.estimate(x, batcher, count=count)
+    estimate, log_prior, log_proposal = batcher.share(_densities, (surrogate, bells), (x, theta), count)
+    log_ratio = log_prior + jnp.log(jnp.diag(frame.basis)).sum() - log_proposal
     return Survey(x, theta, estimate, jnp.where(usable, log_ratio, -jnp.inf), log_proposal)
+
+
+def _densities(
+    parts: tuple[Surrogate, Bells], points: tuple[jax.Array, jax.Array], count: int, batcher: Batcher
+) -> tuple[Estimate, jax.Array, jax.Array]:
+    (surrogate, bells), (x, theta) = parts, points
+    log_proposal = proposals.log_density(bells, x, batcher, count)
+    return surrogate.estimate(x, batcher, count=count), surrogate.log_prior(theta, batcher), log_proposal
 
 
 def shares(log_values: jax.Array) -> jax.Array:
@@ -124,7 +135,7 @@ def log_suspicion(found: Survey) -> jax.Array:
     return found.log_weights + 2 * jnp.log(jnp.expm1(doubt / 2))
 
 
-@partial(jax.jit, static_argnames="count")
+@stage(static_argnames="count")
 def choose_probes(key: jax.Array, found: Survey, count: int) -> Probes:
     """Priority sampling: no draw is taken twice, and sums over the probes can still be made unbiased.
 
@@ -141,7 +152,7 @@ def choose_probes(key: jax.Array, found: Survey, count: int) -> Probes:
     return Probes(index, found.theta[index], jnp.log(jnp.where(inclusion > 0, inclusion, 1)))
 
 
-@partial(jax.jit, static_argnames="batcher")
+@stage(static_argnames="batcher")
 def true_log_fit(
     model: Model, theta: jax.Array, batcher: Batcher, count: jax.Array | None = None
 ) -> tuple[jax.Array, jax.Array]:

@@ -1,12 +1,13 @@
 """The first atlas: which base points to chart, and a proposal from their geometry alone."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from .._core.linalg import apply, invert_positive, matmul
+from .._core.factoring import invert_positive
+from .._core.linalg import apply, matmul
+from .._core.stages import stage
 from .._core.trees import take
 from .._geometry.base import Base, stratified_indices, thin
 from .._geometry.frame import Frame, fit_frame
@@ -29,7 +30,7 @@ class Selection(NamedTuple):
     window: Domain
 
 
-@partial(jax.jit, static_argnames="count")
+@stage(static_argnames="count")
 def select(key: jax.Array, base: Base, domain: Domain, count: int) -> Selection:
     """Drops repeats. From a long base it takes a fair share, then the remotest, so no rare mode is lost."""
     thin_key, pick_key = jax.random.split(key)

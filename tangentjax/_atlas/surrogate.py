@@ -7,16 +7,20 @@ import jax
 import jax.numpy as jnp
 
 from .._core.batching import Batcher
-from .._core.linalg import matmul, quadratic_forms, taylor_terms
+from .._core.linalg import apply, matmul, quadratic_forms, taylor_terms
 from .._core.trees import choose, record, static, take, write_at
-from .._geometry.charts import Chart, chart_log_fit
+from .._geometry.charts import Chart, chart_misfit
 from .._geometry.frame import Frame
+from .._target.derivatives import expand_forward
 from .._target.domain import Domain
 from .._target.model import Prior, nan_to_impossible
 from .._target.observation import Observation
+from . import lookup
 
 _BLENDED = 3
 _LARGEST_DROP, _DEEPEST_DENT = 30.0, 10.0  # in log density
+_FAR = 1e30  # the squared distance beyond which a slot counts as empty
+_FEW_BYTES = 1024  # a chart this small costs less to read again than to sort by
 
 
 class Estimate(NamedTuple):
@@ -77,63 +81,90 @@ class Surrogate:
 
         if self.observation is None:
             slopes = jax.jacfwd(terms)(x)
-            fisher = matmul(slopes.T, matmul(chart.coefficients, slopes))
+            pulled = matmul(slopes.T, chart.coefficients)
+            gradient, fisher = -matmul(pulled, terms(x)), matmul(pulled, slopes)
         else:
-            residual = self.observation.residual
-            slopes = jax.jacfwd(lambda x: residual(matmul(chart.coefficients, terms(x)), theta(x)))(x)
-            fisher = matmul(slopes.T, slopes)
-        gradient = jax.jacfwd(
-            lambda x: chart_log_fit(
-                chart.coefficients, x - chart.centre, theta(x), self.observation, self.order
-            )
-        )(x)
+            observation = self.observation
+
+            def outputs(x: jax.Array) -> jax.Array:
+                residual = observation.residual(matmul(chart.coefficients, terms(x)), theta(x))
+                return jnp.append(residual, observation.log_varying(theta(x)))
+
+            rows = expand_forward(outputs, x, jnp.eye(len(x)), 1)
+            slopes = rows[1:, :-1]
+            gradient = rows[1:, -1] - apply(slopes, observation.signed(rows[0, :-1]))
+            fisher = matmul(slopes, slopes.T)
+        # The second part is at least the identity, so the sum is positive definite.
         metric = fisher + (chart.metric - chart.fisher)
-        usable = jnp.isfinite(jnp.linalg.cholesky(metric)).all() & jnp.isfinite(gradient).all() & ~chart.flat
+        usable = jnp.isfinite(metric).all() & jnp.isfinite(gradient).all() & ~chart.flat
         return jnp.where(usable, gradient, 0), jnp.where(usable, metric, chart.metric)
 
     def estimate(
         self, x: jax.Array, batcher: Batcher, without: jax.Array | None = None, count: Any = None
     ) -> Estimate:
         """At points in the frame, or the first `count`. `without` names a chart to leave out at each."""
+        near, distances = self._neighbours(x, batcher, without, count)
+        blended = near[:, :_BLENDED]
+        values = self._log_fits(x, blended, batcher, count)
         charts = self.charts
-        reach = self.reach
-        slots = len(charts.valid)
-        forms = quadratic_forms(charts.centre, reach).at[0].add(jnp.where(charts.valid, 0, 1e30))
+        log_fit, doubt = jax.vmap(_blend)(values, distances, charts.flat[blended], charts.log_fit[blended])
+        return Estimate(log_fit, doubt, near[:, 0], distances[:, 0])
 
-        def neighbours(arguments: tuple[jax.Array, jax.Array | None]) -> jax.Array:
+    def _neighbours(
+        self, x: jax.Array, batcher: Batcher, without: jax.Array | None, count: Any
+    ) -> tuple[jax.Array, jax.Array]:
+        """The charts to blend and the next one, with their squared distances."""
+        charts, slots = self.charts, len(self.charts.valid)
+        forms = quadratic_forms(charts.centre, self.reach).at[0].add(jnp.where(charts.valid, 0, 2 * _FAR))
+
+        def at(arguments: tuple[jax.Array, jax.Array | None]) -> tuple[jax.Array, jax.Array]:
             point, left_out = arguments
             distances = matmul(taylor_terms(point), forms)
             if left_out is not None:
-                distances = jnp.where(jnp.arange(slots) == left_out, 1e30, distances)
-            # In float32, because only that top-k is fast on a CPU; the distances are taken again below.
-            return jax.lax.top_k(-distances.astype(jnp.float32), _BLENDED + 1)[1]
+                distances = jnp.where(jnp.arange(slots) == left_out, 2 * _FAR, distances)
+            near = lookup.smallest(jax.lax.stop_gradient(distances), _BLENDED + 1)
+            return near, jnp.maximum(distances[near], 1e-12)
 
-        def blend(arguments: tuple[jax.Array, jax.Array, jax.Array | None]) -> Estimate:
-            point, near, left_out = arguments
-            steps = point - charts.centre[near]
-            distances = (reach[near] * steps[:, None] * steps[:, :, None]).sum((1, 2))
-            usable = charts.valid[near] if left_out is None else charts.valid[near] & (near != left_out)
-            closeness = jnp.where(usable, 1 / jnp.maximum(distances, 1e-12), 0)
-            # Weights vanish as a chart leaves the nearest few, which keeps the surrogate continuous.
-            weights = jnp.maximum(closeness[:-1] - closeness[-1], 1e-6 * closeness[:-1])
-            weights /= weights.sum()
-            theta = self.prior.domain.wrap(self.frame.from_frame(point))
-            values = jax.vmap(
-                lambda index, step: chart_log_fit(
-                    charts.coefficients[index], step, theta, self.observation, self.order
-                )
-            )(near[:-1], steps[:-1])
-            flat = charts.flat[near[:-1]]
-            values = jnp.where(usable[:-1] & ~flat, nan_to_impossible(values), -jnp.inf)
-            # A flat chart only ever lowers what the others say.
-            ceiling = jnp.where(flat.all(), jnp.inf, values.max())
-            dent = jnp.clip(charts.log_fit[near[:-1]], values.max() - _DEEPEST_DENT, ceiling)
-            values = jnp.where(flat, dent, values)
-            # One chart far outside its range must not drag the blend down without limit.
-            values = jnp.maximum(values, jnp.max(values) - _LARGEST_DROP)
-            mean = (weights * values).sum()
-            doubt = jnp.sqrt((jnp.sqrt(weights) * (values - mean) ** 2).sum())
-            return Estimate(nan_to_impossible(mean), jnp.nan_to_num(doubt), near[0], distances[0])
+        return batcher.map(at, (x, without), 12 * slots, count)[0]
 
-        near, _ = batcher.map(neighbours, (x, without), 12 * slots, count)
-        return batcher.map(blend, (x, near, without), _BLENDED * charts.coefficients[0].nbytes, count)[0]
+    def _log_fits(self, x: jax.Array, near: jax.Array, batcher: Batcher, count: Any) -> jax.Array:
+        """What each of the charts `near` a point gives there."""
+        charts, observation, slots = self.charts, self.observation, len(self.charts.valid)
+        theta = self.prior.domain.wrap(self.frame.from_frame(x))
+        chart_bytes = charts.coefficients[0].nbytes
+
+        def one(chart: jax.Array, row: jax.Array) -> jax.Array:
+            step = x[row] - charts.centre[chart]
+            return chart_misfit(charts.coefficients[chart], step, theta[row], observation, self.order)
+
+        def each(row: jax.Array) -> jax.Array:
+            return jax.vmap(one, (0, None))(near[row], row)
+
+        if count is not None and chart_bytes > _FEW_BYTES and lookup.can_group(near, slots):
+            misfits = lookup.map_grouped(one, near, slots, count, chart_bytes, batcher)
+        else:
+            misfits, _ = batcher.map(each, jnp.arange(len(x)), _BLENDED * chart_bytes, count)
+        if observation is None:
+            return -misfits / 2
+        log_varying, _ = batcher.map(observation.log_varying, theta, observation.data.nbytes, count)
+        return log_varying[:, None] - misfits / 2
+
+
+def _blend(
+    values: jax.Array, distances: jax.Array, flat: jax.Array, at_centres: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The log fit and the doubt at one point."""
+    usable = distances < _FAR
+    closeness = jnp.where(usable, 1 / distances, 0)
+    # Weights vanish as a chart leaves the nearest few, which keeps the surrogate continuous.
+    weights = jnp.maximum(closeness[:-1] - closeness[-1], 1e-6 * closeness[:-1])
+    weights /= weights.sum()
+    values = jnp.where(usable[:-1] & ~flat, nan_to_impossible(values), -jnp.inf)
+    # A flat chart only ever lowers what the others say.
+    ceiling = jnp.where(flat.all(), jnp.inf, values.max())
+    values = jnp.where(flat, jnp.clip(at_centres, values.max() - _DEEPEST_DENT, ceiling), values)
+    # One chart far outside its range must not drag the blend down without limit.
+    values = jnp.maximum(values, values.max() - _LARGEST_DROP)
+    mean = (weights * values).sum()
+    doubt = jnp.sqrt((jnp.sqrt(weights) * (values - mean) ** 2).sum())
+    return nan_to_impossible(mean), jnp.nan_to_num(doubt)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._core.factoring import cholesky, solve_triangular, upper_root
 from .._core.linalg import matmul
 from .._target.derivatives import expand
 from .._target.model import Model, Prior, nan_to_impossible
@@ -24,11 +25,11 @@ class Local(NamedTuple):
 
 def add_roots(*roots: jax.Array) -> jax.Array:
     """The root of a sum of metrics. Nothing is squared, so a badly conditioned fit keeps its digits."""
-    return jnp.linalg.qr(jnp.concatenate(roots), mode="r")
+    return upper_root(jnp.concatenate(roots))
 
 
 def solve_root(root: jax.Array, vector: jax.Array, transposed: bool = False) -> jax.Array:
-    return jax.scipy.linalg.solve_triangular(root, vector, trans=int(transposed))
+    return solve_triangular(root, vector, lower=False, transposed=transposed)
 
 
 def conditional_scale(root: jax.Array) -> jax.Array:
@@ -75,7 +76,7 @@ def _prior_slope_and_root(prior: Prior, theta: jax.Array, scale: jax.Array) -> t
     slope = jax.jacfwd(lambda x: prior.log_smooth(theta + scale * x))
     hessian, gradient = jax.jacfwd(lambda x: (slope(x),) * 2, has_aux=True)(zero)
     hessian, gradient = (jnp.where(jnp.isfinite(x), x, 0) for x in (hessian, gradient))
-    full = jnp.linalg.cholesky(-hessian).T
+    full = cholesky(-hessian).T
     # A prior without curvature, such as an exponential, shows its width in its slope.
     diagonal = jnp.where(jnp.diag(hessian) == 0, jnp.abs(gradient), jnp.sqrt(jnp.abs(jnp.diag(hessian))))
     return gradient, jnp.where(jnp.isfinite(full).all(), full, jnp.diag(diagonal))

@@ -1,6 +1,5 @@
 """The search for modes from many starts, and the sharing out of chains among them."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ import optax
 
 from .._core.batching import Batcher
 from .._core.linalg import apply, log_abs_diagonal
+from .._core.stages import stage
 from .._core.status import Fault, flag
 from .._core.trees import choose, take
 from .._target import derivatives
@@ -107,7 +107,7 @@ def _climb(model: Model, start: jax.Array, most_steps: jax.Array) -> _Climb:
     return jax.lax.while_loop(lambda state: ~state.done, step, state)
 
 
-@partial(jax.jit, static_argnames=("count", "batcher"))
+@stage(static_argnames=("count", "batcher"))
 def find_modes(key: jax.Array, model: Model, init: jax.Array, count: int, batcher: Batcher) -> Modes:
     inside = model.domain.contains(init)
     starts = _scatter(key, model.domain, model.domain.clip(init), count)
@@ -123,7 +123,7 @@ def find_modes(key: jax.Array, model: Model, init: jax.Array, count: int, batche
     return Modes(local, Calls(trials).plus(derivatives.cost(model, 1), steps), status)
 
 
-@partial(jax.jit, static_argnames=("count", "keep_all"))
+@stage(static_argnames=("count", "keep_all"))
 def share_out(local: Local, domain: Domain, count: int, keep_all: bool) -> tuple[Local, jax.Array]:
     """A mode for each of `count` chains, in proportion to Laplace mass, and a label for each one's mode.
 

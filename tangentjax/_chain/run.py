@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 
 from .._core.batching import Batcher
-from .._core.linalg import apply, cholesky, einsum, invert_triangular, matmul
+from .._core.factoring import whitening
+from .._core.linalg import apply, einsum, matmul
 from .._core.progress import Progress
+from .._core.stages import stage
 from .._core.status import Fault, flag, raise_if_fatal
 from .._core.trees import PyTree, choose, record, repeat, static
 from .._target import derivatives
@@ -108,7 +110,7 @@ def run(
     return _summarise(chains, model.domain, thin, calls, modes.status, plan, model.layout)
 
 
-@partial(jax.jit, static_argnames="plan")
+@stage(static_argnames="plan")
 def _start(starts: Local, plan: Plan) -> _Chains:
     count, size = starts.theta.shape
     step = 1.4 * size ** (-1 / 6) if plan.kernel._drifts else 2 / size**0.5
@@ -117,7 +119,7 @@ def _start(starts: Local, plan: Plan) -> _Chains:
     return _Chains(starts, Tuning(jnp.log(step * jnp.ones(count)), starts.root), draws, zero, zero)
 
 
-@partial(jax.jit, static_argnames=("kernel", "batcher"))
+@stage(static_argnames=("kernel", "batcher"))
 def _advance(
     key: jax.Array,
     index: int,
@@ -161,7 +163,7 @@ def _unwrapped(draws: jax.Array, domain: Domain) -> jax.Array:
     return domain.around(draws.reshape(-1, draws.shape[-1])).wrap(draws)
 
 
-@partial(jax.jit, static_argnames="plan")
+@stage(static_argnames="plan")
 def _adapt_metric(chains: _Chains, labels: jax.Array, domain: Domain, wanted: bool, plan: Plan) -> _Chains:
     """Moves each chain's metric towards the inverse covariance of all the chains in its mode."""
     draws = _unwrapped(chains.draws[:, : plan.window_kept], domain)
@@ -175,21 +177,20 @@ def _adapt_metric(chains: _Chains, labels: jax.Array, domain: Domain, wanted: bo
         # It takes about `size` moves to cross the posterior, and as many crossings to know a covariance.
         crossings = (member * chains.accepted).sum() / size
         trust = crossings / (crossings + 2 * size)
-        factor = cholesky(trust * covariance + (1 - trust) * jnp.eye(size))
-        return add_roots(matmul(invert_triangular(factor, lower=True), root))
+        return add_roots(matmul(whitening(trust * covariance + (1 - trust) * jnp.eye(size)), root))
 
     root = jax.vmap(adapt)(chains.tuning.root, labels)
     root = choose(wanted & jnp.isfinite(root).all((1, 2)), root, chains.tuning.root)
     return chains._replace(tuning=chains.tuning._replace(root=root))
 
 
-@partial(jax.jit, static_argnames="plan")
+@stage(static_argnames="plan")
 def _thinning(draws: jax.Array, domain: Domain, plan: Plan) -> jax.Array:
     time = autocorrelation_time(_unwrapped(draws[:, : plan.window_kept], domain)).max() * plan.window_thin
     return jnp.ceil(jnp.clip(_THINNING_MARGIN * time, 1, _MOST_THINNING)).astype(int)
 
 
-@partial(jax.jit, static_argnames=("plan", "layout"))
+@stage(static_argnames=("plan", "layout"))
 def _summarise(
     chains: _Chains, domain: Domain, thin: Any, calls: Calls, status: jax.Array, plan: Plan, layout: Layout
 ) -> Chain:

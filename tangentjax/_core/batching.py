@@ -84,41 +84,69 @@ class Batcher:
             steps = max(steps, 2)
         needed = steps if count is None else (jnp.minimum(count, length) + stride - 1) // stride
 
-        def split(leaf: jax.Array) -> jax.Array:
-            padding = jnp.broadcast_to(leaf[:1], (steps * stride - length, *leaf.shape[1:]))
-            return jnp.concatenate([leaf, padding]).reshape(steps, stride, *leaf.shape[1:])
-
         def run(batches: PyTree) -> PyTree:
             if count is None:
                 return jax.lax.map(jax.vmap(function), batches)
             return _map_first(jax.jit(jax.vmap(function)), batches, needed)
 
-        batches = jax.tree.map(split, points)
+        batches = _split(points, steps, stride)
         results = run(batches) if self.mesh is None else _on_mesh(run, batches, self.mesh)
-        joined = jax.tree.map(lambda leaf: leaf.reshape(steps * stride, *leaf.shape[2:])[:length], results)
-        return joined, needed * stride
+        return _join(results, length), needed * stride
+
+    def share(self, function: Callable[..., PyTree], common: PyTree, points: PyTree, count: Any) -> PyTree:
+        """Deals the points out to the devices, each of which runs `function(common, points, count, batcher)`.
+
+        The devices then meet once, however many maps `function` makes.
+        """
+        if self.mesh is None:
+            return function(common, points, count, self)
+        length, devices = len(jax.tree.leaves(points)[0]), self.mesh.size
+
+        def run(whole: tuple[PyTree, Any], hands: PyTree) -> PyTree:
+            hand = jax.tree.map(lambda leaf: leaf[:, 0], hands)
+            results = function(whole[0], hand, whole[1], Batcher(self.budget))
+            return jax.tree.map(lambda leaf: leaf[:, None], results)
+
+        hands = _split(points, -(-length // devices), devices)
+        return _join(_sharded(run, self.mesh)((common, -(-count // devices)), hands), length)
+
+
+def _split(points: PyTree, steps: int, stride: int) -> PyTree:
+    def split(leaf: jax.Array) -> jax.Array:
+        padding = jnp.broadcast_to(leaf[:1], (steps * stride - len(leaf), *leaf.shape[1:]))
+        return jnp.concatenate([leaf, padding]).reshape(steps, stride, *leaf.shape[1:])
+
+    return jax.tree.map(split, points)
+
+
+def _join(batches: PyTree, length: int) -> PyTree:
+    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:length], batches)
+
+
+def _sharded(run: Callable[[PyTree, PyTree], PyTree], mesh: Mesh) -> Callable[[PyTree, PyTree], PyTree]:
+    """Gives each device the whole first argument, a slice of every batch in the second, and all results."""
+
+    def run_and_gather(whole: PyTree, batches: PyTree) -> PyTree:
+        return jax.lax.all_gather(run(whole, batches), _AXIS, axis=1, tiled=True)
+
+    whole, sliced = PartitionSpec(), PartitionSpec(None, _AXIS)
+    return jax.shard_map(
+        run_and_gather, mesh=mesh, in_specs=(whole, sliced), out_specs=whole, check_vma=False
+    )
 
 
 def _on_mesh(run: Callable[[PyTree], PyTree], batches: PyTree, mesh: Mesh) -> PyTree:
-    """Gives each device a slice of every batch, and all the results."""
-
     def local_shape(leaf: jax.Array) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((len(leaf), leaf.shape[1] // mesh.size, *leaf.shape[2:]), leaf.dtype)
 
     # `shard_map` cannot close over arrays that already lie on the mesh, so they are made arguments.
     program, shapes = jax.make_jaxpr(run, return_shape=True)(jax.tree.map(local_shape, batches))
 
-    def run_and_share(constants: list[Any], batches: PyTree) -> PyTree:
+    def replay(constants: list[Any], batches: PyTree) -> PyTree:
         results = jax.core.eval_jaxpr(program.jaxpr, constants, *jax.tree.leaves(batches))
-        return jax.lax.all_gather(
-            jax.tree.unflatten(jax.tree.structure(shapes), results), _AXIS, axis=1, tiled=True
-        )
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
-    whole, sliced = PartitionSpec(), PartitionSpec(None, _AXIS)
-    shared = jax.shard_map(
-        run_and_share, mesh=mesh, in_specs=(whole, sliced), out_specs=whole, check_vma=False
-    )
-    return shared(program.consts, batches)
+    return _sharded(replay, mesh)(program.consts, batches)
 
 
 def _map_first(function: Callable[[Any], PyTree], batches: PyTree, needed: Any) -> PyTree:

@@ -31,21 +31,6 @@ def identity_like(matrix: jax.Array) -> jax.Array:
     return jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
 
 
-def cholesky(matrix: jax.Array) -> jax.Array:
-    """Lower factor, with enough added to the diagonal that rounding cannot break it."""
-    jitter = 2 * matrix.shape[-1] * jnp.finfo(matrix.dtype).eps
-    return jnp.linalg.cholesky(matrix * (1 + jitter * identity_like(matrix)))
-
-
-def invert_triangular(factor: jax.Array, lower: bool) -> jax.Array:
-    return jax.scipy.linalg.solve_triangular(factor, identity_like(factor), lower=lower)
-
-
-def invert_positive(matrix: jax.Array) -> jax.Array:
-    root = invert_triangular(cholesky(matrix), lower=True)
-    return matmul(transpose(root), root)
-
-
 def log_abs_diagonal(factor: jax.Array) -> jax.Array:
     """Log of the absolute determinant of a triangular matrix."""
     return jnp.log(jnp.abs(diagonal(factor))).sum(-1)

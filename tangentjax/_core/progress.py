@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 
+from .stages import inside_trace
 from .trees import PyTree, is_traced
 
 _PATIENCE_SECONDS = 2.0
@@ -24,7 +25,7 @@ class Progress:
 
     def __call__(self, stage: str, after: PyTree = None) -> None:
         """Names the stage that begins once the arrays in `after` are ready."""
-        if not self._enabled or is_traced((after, jax.numpy.zeros(()))):
+        if not self._enabled or inside_trace() or is_traced(after):
             return
         jax.block_until_ready(after)
         elapsed = time.monotonic() - self._start

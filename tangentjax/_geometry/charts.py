@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._core.linalg import einsum, invert_positive, matmul, num_terms, pair_index, taylor_terms
+from .._core.factoring import invert_positive
+from .._core.linalg import einsum, matmul, num_terms, pair_index, taylor_terms
 from .._target.derivatives import expand, expand_forward
 from .._target.model import Model
 from .._target.observation import Observation
@@ -95,10 +96,16 @@ def _flat_patch(gram: jax.Array, size: int, order: int) -> jax.Array:
     return jax.lax.fori_loop(0, 12, update, metric)
 
 
-def chart_log_fit(
+def chart_misfit(
     coefficients: jax.Array, step: jax.Array, theta: jax.Array, observation: Observation | None, order: int
 ) -> jax.Array:
-    """The log fit that one chart gives at a step from its centre. `observation` is set if it kept outputs."""
+    """The squared residual at a step from one chart's centre. `observation` is set if it kept outputs.
+
+    A Gram matrix has a varying normalisation folded in; kept outputs leave it to the caller.
+    """
     terms = taylor_terms(step, order)
-    product = (coefficients * terms).sum(-1)
-    return -0.5 * (terms * product).sum() if observation is None else observation.log_fit(product, theta)
+    product = matmul(terms, coefficients.T)
+    if observation is None:
+        return (terms * product).sum()
+    residual = observation.residual(product, theta)
+    return (residual * observation.signed(residual)).sum()

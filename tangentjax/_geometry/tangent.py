@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._core.factoring import eigh, qr
 from .._core.linalg import matmul, pair_index
 
 
@@ -32,7 +33,7 @@ def reduce_to_tangent(rows: jax.Array, size: int, signature: jax.Array | None) -
     missing = max(size - rows.shape[1], 0)
     rows = jnp.pad(rows, ((0, 0), (0, missing)))
     residual, hessian = rows[0], rows[1 + size :]
-    frame, root = jnp.linalg.qr(rows[1 : 1 + size].T)
+    frame, root = qr(rows[1 : 1 + size].T)
     # QR's signs are arbitrary. Fixed, they make the samples independent of the ambient axes.
     flips = jnp.where(jnp.diag(root) < 0, -1, 1)
     frame, root, signs = frame * flips, root * flips[:, None], jnp.ones(size)
@@ -40,7 +41,7 @@ def reduce_to_tangent(rows: jax.Array, size: int, signature: jax.Array | None) -
     dual = frame
     if signature is not None:
         # Orthonormalise again, now in the indefinite metric.
-        values, vectors = jnp.linalg.eigh(matmul(frame.T * metric, frame))
+        values, vectors = eigh(matmul(frame.T * metric, frame))
         signs, lengths = jnp.where(values < 0, -1.0, 1.0), jnp.sqrt(jnp.abs(values))
         root = lengths[:, None] * matmul(vectors.T, root)
         dual = matmul(frame, vectors) / lengths * metric[:, None] * signs

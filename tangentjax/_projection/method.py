@@ -10,7 +10,9 @@ import numpy as np
 
 from .._core import checks
 from .._core.batching import Batcher
+from .._core.factoring import invert
 from .._core.linalg import matmul
+from .._core.stages import stage
 from .._core.status import Fault, flag
 from .._core.trees import is_traced, take
 from .._geometry.base import Base, stratified_indices, thin
@@ -103,7 +105,7 @@ class _Audit(NamedTuple):
     calls: jax.Array
 
 
-@partial(jax.jit, static_argnames=("num_samples", "batcher"))
+@stage(static_argnames=("num_samples", "batcher"))
 def project(
     key: jax.Array, model: Model, base: Base, method: Projection, num_samples: int, batcher: Batcher
 ) -> Draws:
@@ -249,7 +251,7 @@ def _auditor(
 
 def _miss_per_square(seeds: _Seeds, probe: _Seeds) -> jax.Array:
     """With no function to call, the error at the nearest other base point stands in, scaled as distance^2."""
-    z = matmul(seeds.x - probe.x, jnp.linalg.inv(probe.mini.inverse_root).T)
+    z = matmul(seeds.x - probe.x, invert(probe.mini.inverse_root).T)
     squares = (z**2).sum(1)
     # Very near points would show only rounding.
     nearest = jnp.argmin(jnp.where(squares > 1e-2, squares, jnp.inf))

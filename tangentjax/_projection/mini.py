@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._core.factoring import eigh, svd
 from .._core.linalg import einsum, matmul, transpose
 from .._geometry.tangent import Tangent
 
@@ -29,7 +30,7 @@ def whiten(tangent: Tangent, half_widths: jax.Array) -> Mini:
     """`half_widths` are the box's, infinite where it is open."""
     finite = jnp.array([jnp.isfinite(part).all() for part in tangent]).all()
     tangent = jax.tree.map(lambda part: jnp.where(finite, part, 1), tangent)
-    left, values, right = jnp.linalg.svd(tangent.root)
+    left, values, right = svd(tangent.root)
     # At a singular metric lambda diverges, and the step along the null direction tends to a finite limit.
     floor = jnp.finfo(values.dtype).eps * jnp.maximum(values[0], 1)
     inverse_root = matmul(right.T / jnp.maximum(values, floor), left.T)
@@ -38,9 +39,8 @@ def whiten(tangent: Tangent, half_widths: jax.Array) -> Mini:
         return matmul(matmul(inverse_root.T, form), inverse_root)
 
     in_box = inverse_root / half_widths[:, None]
-    metric_term, curvature_term = jnp.abs(
-        jnp.linalg.eigvalsh(jnp.stack([matmul(in_box, transpose(in_box)), in_z(tangent.second_form)]))
-    ).max(-1)
+    forms = jnp.stack([matmul(in_box, transpose(in_box)), in_z(tangent.second_form)])
+    metric_term, curvature_term = jnp.abs(eigh(forms)[0]).max(-1)
     held = (values[-1] > floor) | (jnp.abs(right[-1] / half_widths).max() > 1e-6)
     bends = in_z(tangent.residual_bend), in_z(tangent.tangent_bend)
     return Mini(

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from .._core.factoring import solve_lower, upper_root
 from .._core.linalg import log_abs_diagonal
 from .._core.trees import PyTree, float_dtype, record, static
 from .function import Function
@@ -73,7 +74,7 @@ class Ambient:
                 raise ValueError("`cov` is complex, but `alpha` is real. Give a real `cov`.")
             return factor
         root = jnp.block([[factor.real, -factor.imag], [factor.imag, factor.real]])
-        return jnp.linalg.qr(root.T, mode="r").T
+        return upper_root(root.T).T
 
 
 def _stack_like(tree: PyTree, paths: list[str]) -> PyTree:
@@ -139,7 +140,7 @@ class Observation:
         """The paper's W (alpha - beta_*), or its like for another ambient density."""
         residual = self.likelihood.residual(self._blank(prediction, self.data), self.data, self._sigma(theta))
         if self.cov_factor is not None:
-            residual = jax.scipy.linalg.solve_triangular(self.cov_factor, residual, lower=True)
+            residual = solve_lower(self.cov_factor, residual)
         return residual
 
     def signed(self, residual: jax.Array) -> jax.Array:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 
+from .._core.factoring import cholesky, log_abs_determinant, solve_lower
 from .._core.linalg import log_abs_diagonal
 from .._core.trees import PyTree, float_dtype, is_traced
 from .layout import Layout, as_arrays
@@ -39,8 +40,8 @@ class GaussianPrior:
                 f"The `cov` of a GaussianPrior has shape {self.cov.shape}. It needs the parameters in one "
                 f"array and shape {(layout.size, layout.size)}; for a tree of parameters, give `sigma`."
             )
-        factor = jnp.linalg.cholesky(jnp.asarray(self.cov, float_dtype()))
-        return jax.scipy.linalg.solve_triangular(factor, offset, lower=True), log_abs_diagonal(factor)
+        factor = cholesky(jnp.asarray(self.cov, float_dtype()))
+        return solve_lower(factor, offset), log_abs_diagonal(factor)
 
     def __call__(self, parameters: PyTree) -> jax.Array:
         residual, log_scale = self._whiten(as_arrays(parameters))
@@ -106,7 +107,7 @@ class QuantilePrior:
     def __call__(self, parameters: PyTree) -> jax.Array:
         layout = Layout.of(as_arrays(parameters))
         unit = self._to_cube(layout, layout.flatten("parameters", parameters))
-        _, log_volume = jnp.linalg.slogdet(jax.jacfwd(lambda unit: self._from_cube(layout, unit))(unit))
+        log_volume = log_abs_determinant(jax.jacfwd(lambda unit: self._from_cube(layout, unit))(unit))
         return jnp.where(jnp.isfinite(unit).all(), -log_volume, -jnp.inf)
 
     def tree_flatten(self) -> tuple[PyTree, None]:

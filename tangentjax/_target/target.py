@@ -1,7 +1,6 @@
 """The posterior that the user wants."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core import checks
+from .._core.stages import stage
 from .._core.status import raise_if_fatal
 from .._core.trees import PyTree, float_dtype, is_traced
 from . import probe, validation
@@ -25,7 +25,7 @@ _TRACED = (
     *("_likelihood", "_exclude", "_signature"),
 )
 _STATIC = ("_names", "_periodic", "_derivatives")
-_find_faults = jax.jit(validation.find_faults, static_argnames="are_counts")
+_find_faults = stage(validation.find_faults, static_argnames="are_counts")
 
 
 @jax.tree_util.register_pytree_node_class
@@ -171,7 +171,7 @@ def bind(target: Target, layout: Layout, table: Table | None = None) -> Model:
     return _bind(target, target._alpha or Function.wrap("alpha", table), layout, table is not None)  # type: ignore[arg-type]
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@stage(static_argnums=(2, 3))
 def _bind(target: Target, alpha: Function, layout: Layout, tabulated: bool) -> Model:
     lower, upper = target._bounds or (jnp.array(-jnp.inf), jnp.array(jnp.inf))
     domain = Domain(layout.broadcast("bounds", lower), layout.broadcast("bounds", upper), layout.periodic)

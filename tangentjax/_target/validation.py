@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core.factoring import singly
 from .._core.status import Fault, flag, warn
 from .._core.status import reasons as explain
 from .._core.trees import PyTree, float_dtype, is_traced
@@ -129,7 +130,7 @@ def factor_cov(cov: Any, exclude: PyTree) -> jax.Array:
         cov = jnp.where(left_out[0] | left_out[0][:, None], jnp.eye(len(cov)), cov)
     scale = jnp.sqrt(jnp.abs(jnp.diag(cov)))
     symmetric = (jnp.abs(cov - cov.conj().T) <= 1e-5 * scale * scale[:, None]).all()
-    factor = jnp.linalg.cholesky(cov)
+    factor = singly(jnp.linalg.cholesky)(cov)
     # A singular matrix can slip through on rounding, with a pivot that is all noise.
     solid = (jnp.abs(jnp.diag(factor)) ** 2 > 4 * jnp.finfo(cov.dtype).eps * scale**2).all()
     return jnp.where(symmetric & solid, factor, jnp.nan)

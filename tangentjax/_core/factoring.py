@@ -1,0 +1,95 @@
+"""Matrix factorisations that are safe in a batch.
+
+On a CPU, a batched LAPACK call shares its matrices among XLA's threads and blocks one while it waits.
+As many such calls at once as there are cores then hang for ever. So here LAPACK gets one matrix at a time.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .linalg import identity_like, matmul, transpose
+
+
+def singly(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function(matrix, ...)`, in a loop where there is a stack of matrices or a `vmap` over them."""
+    single = jax.custom_batching.custom_vmap(lambda *arguments: function(*arguments))
+
+    @single.def_vmap
+    def _(size: int, batched: list[bool], *arguments: jax.Array) -> tuple[Any, Any]:
+        if batched[0]:
+            rows = [
+                x if mapped else jnp.broadcast_to(x, (size, *x.shape))
+                for x, mapped in zip(arguments, batched, strict=True)
+            ]
+            results = jax.lax.map(lambda row: single(*row), rows)
+        else:
+            results = singly(jax.vmap(function, [0 if mapped else None for mapped in batched]))(*arguments)
+        return results, jax.tree.map(lambda _: True, results)
+
+    def call(*arguments: jax.Array) -> Any:
+        if jax.default_backend() != "cpu":
+            return function(*arguments)
+        if arguments[0].ndim > 2:
+            return jax.lax.map(lambda row: call(*row), arguments)
+        return single(*arguments)
+
+    return call
+
+
+def _cholesky(matrix: jax.Array) -> jax.Array:
+    # Enough is added to the diagonal that rounding cannot break it.
+    jitter = 2 * matrix.shape[-1] * jnp.finfo(matrix.dtype).eps
+    return jax.lax.linalg.cholesky(matrix * (1 + jitter * identity_like(matrix)), symmetrize_input=False)
+
+
+def _invert_lower(factor: jax.Array) -> jax.Array:
+    return jax.scipy.linalg.solve_triangular(factor, identity_like(factor), lower=True)
+
+
+cholesky = singly(_cholesky)
+invert_lower = singly(_invert_lower)
+whitening = singly(lambda matrix: _invert_lower(_cholesky(matrix)))  # W, with W^T W the inverse
+upper_root = singly(partial(jnp.linalg.qr, mode="r"))
+qr = singly(lambda matrix: tuple(jnp.linalg.qr(matrix)))
+svd = singly(lambda matrix: tuple(jnp.linalg.svd(matrix)))
+eigh = singly(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
+invert = singly(jnp.linalg.inv)
+
+
+def invert_positive(matrix: jax.Array) -> jax.Array:
+    root = whitening(matrix)
+    return matmul(transpose(root), root)
+
+
+def solve_triangular(
+    factor: jax.Array, vector: jax.Array, lower: bool, transposed: bool = False
+) -> jax.Array:
+    solve = partial(jax.scipy.linalg.solve_triangular, lower=lower, trans=int(transposed))
+    return singly(solve)(factor, vector)
+
+
+def solve_lower(factor: jax.Array, vector: jax.Array) -> jax.Array:
+    """Like `solve_triangular`, and differentiable in both modes."""
+    return jax.lax.custom_linear_solve(
+        partial(matmul, factor),
+        vector,
+        lambda _, vector: solve_triangular(factor, vector, lower=True),
+        lambda _, vector: solve_triangular(factor, vector, lower=True, transposed=True),
+    )
+
+
+def log_abs_determinant(matrix: jax.Array) -> jax.Array:
+    """By Gram-Schmidt, which is differentiable in both modes and indifferent to the rows' scales."""
+    scales = jax.lax.stop_gradient(jnp.abs(matrix).max(1))
+
+    def remove(rows: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array]:
+        row = rows[index]
+        square = (row**2).sum()
+        return rows - (rows * row).sum(1, keepdims=True) * row / square, square
+
+    _, squares = jax.lax.scan(remove, matrix / scales[:, None], jnp.arange(len(matrix)))
+    return (jnp.log(scales) + jnp.log(squares) / 2).sum()

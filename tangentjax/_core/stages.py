@@ -1,0 +1,44 @@
+"""`jit` for the stages of a call, with the compiler options that shorten the first one."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+
+from .trees import is_traced
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# On a CPU the older code generator compiles in three fifths of the time, and its code is as fast.
+_QUICK = {"xla_cpu_use_fusion_emitters": False}
+_nothing = jax.jit(lambda: 0)
+
+
+@functools.cache
+def _has_quick_compiler() -> bool:
+    try:
+        jax.jit(lambda: 0, compiler_options=_QUICK)()
+    except jax.errors.JaxRuntimeError:  # later versions have no such option
+        return False
+    return jax.default_backend() == "cpu"
+
+
+def inside_trace() -> bool:
+    """Whether JAX code that runs now is staged into a caller's program, even with concrete arguments."""
+    return is_traced(_nothing())
+
+
+def stage(function: F | None = None, **options: Any) -> Any:
+    """A decorator, with or without the options of `jax.jit`."""
+    if function is None:
+        return functools.partial(stage, **options)
+    nested, quick = jax.jit(function, **options), jax.jit(function, compiler_options=_QUICK, **options)
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        # Only an outermost jit may have compiler options.
+        outermost = not (inside_trace() or is_traced((arguments, keywords))) and _has_quick_compiler()
+        return (quick if outermost else nested)(*arguments, **keywords)
+
+    return cast(F, call)
