@@ -7,7 +7,7 @@ import pytest
 from hypothesis import settings
 
 if jax.__version__.startswith("0.10."):
-    # The older code generator compiles in two thirds of the time. Later versions have no such flag.
+    # What the library's own stages ask for, here for the tests' `jit` too. Later versions have no such flag.
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 gc.set_threshold(200_000, 50, 100)  # JAX's caches grow large, and each full collection walks them
 jax.config.update("jax_enable_x64", True)

@@ -100,6 +100,19 @@ def decay_exact():
     return Exact(decay_log_likelihood)
 
 
+def warp(theta):
+    """Keeps volume, so it maps the posterior of `eight_parameters` to the standard normal."""
+    return theta + 0.3 * jnp.sin(jnp.concatenate([jnp.zeros(1), theta[:-1]]))
+
+
+def eight_parameters():
+    """A target whose charts are large enough to be visited in tiles, and exact draws from it."""
+    base = np.random.default_rng(0).standard_normal((200, 8))
+    for column in range(1, 8):
+        base[:, column] -= 0.3 * np.sin(base[:, column - 1])
+    return tj.Target(warp, bounds=(-8, 8)), base
+
+
 def upsample(target, base=None, **options):
     return tj.upsample(KEY, target, decay_exact().draws() if base is None else base, NUM_SAMPLES, **options)
 

@@ -87,6 +87,35 @@ def test_a_thin_curved_ridge():
     check_evidence(result, -np.log(288 * 1000))
 
 
+def test_the_tails_of_a_thin_winding_ridge_are_reached():
+    def ridge(theta):
+        return jnp.array([theta[0], 1000 * (theta[1] - jnp.sin(theta[0]))])
+
+    along = stats.norm.ppf(np.linspace(0.05, 0.95, 200))
+    base = np.stack([along, np.sin(along) + 1e-3 * np.random.default_rng(0).standard_normal(200)], 1)
+    result = upsample(tj.Target(ridge, bounds=([-6, -2], [6, 2])), base)
+    expected, found = 2 * stats.norm.sf(2.5), result.weights @ (np.abs(result.samples[:, 0]) > 2.5)
+    assert result.diagnostics.ok
+    assert abs(found - expected) < SIGMAS * np.sqrt(expected / result.diagnostics.ess)
+
+
+def test_eight_parameters():
+    result = upsample(*known.eight_parameters())
+    normal = Exact(lambda a, b: -0.5 * (a**2 + b**2)[:, 0], ([-7, -7], [7, 7]))
+    for pair in np.split(jax.vmap(known.warp)(result.samples), 4, axis=1):
+        normal.check(result, pair)
+    check_evidence(result, -8 * np.log(16))
+
+
+def test_the_budgets_hold_when_the_audit_asks_for_a_second_attempt():
+    rough = tj.Target(lambda x: jnp.append(x, 2 * jnp.sin(60 * x)), bounds=RING_BOX)
+    base = np.random.default_rng(0).uniform(-2, 2, (200, 2))
+    with pytest.warns(tj.PosteriorWarning, match="extra_charts"):
+        report = upsample(rough, base).diagnostics
+    assert report.alpha_calls == 200 + 400 + 3200 + 2 * 600
+    assert report.jacobian_calls == report.hessian_calls == 600
+
+
 @pytest.mark.parametrize("count", [12, 200], ids=["outputs kept", "outputs compressed"])
 def test_an_unknown_noise_level_with_a_prior(count):
     times = np.linspace(0, 3, count)

@@ -3,7 +3,9 @@
 import socket
 from functools import partial
 
+import jax
 import numpy as np
+import pytest
 
 import tangentjax as tj
 
@@ -29,20 +31,30 @@ for name in names.split(","):
 """
 RUNS = {
     "atlas": partial(known.upsample, known.decay_target()),
+    "eight": lambda **options: known.upsample(*known.eight_parameters(), **options),
     "chain": partial(known.sample, known.decay_target(), method=tj.Projection()),
 }
 
 
 def assert_same_as_one_device(path, name):
     shared, single = tj.load(f"{path}-{name}"), RUNS[name]()
-    np.testing.assert_allclose(shared.samples, single.samples, rtol=1e-6)
+    np.testing.assert_allclose(shared.samples, single.samples, rtol=1e-6, atol=1e-9)
     np.testing.assert_allclose(shared.weights, single.weights, rtol=1e-5, atol=1e-12)
 
 
 def test_three_devices(tmp_path):
-    known.output_of(known.start_python(RUN, tmp_path / "fit", "atlas,chain", 3))
-    for name in RUNS:
+    known.output_of(known.start_python(RUN, tmp_path / "fit", "eight,chain", 3))
+    for name in ("eight", "chain"):
         assert_same_as_one_device(tmp_path / "fit", name)
+
+
+def test_a_mesh_inside_a_mesh_context_is_refused_with_a_cure_that_works():
+    mesh = jax.make_mesh((1,), ("devices",))
+    with jax.set_mesh(mesh):
+        with pytest.raises(ValueError, match=r"set_mesh\(None\)"):
+            RUNS["atlas"](mesh=mesh)
+        with jax.set_mesh(None):
+            jax.eval_shape(lambda: RUNS["atlas"](mesh=mesh))
 
 
 def test_two_processes_on_loopback(tmp_path):

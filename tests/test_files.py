@@ -84,6 +84,21 @@ def test_an_atlas_that_needs_functions_takes_them_from_the_same_target_only(tmp_
     assert tj.load(tmp_path / "again", target).log_density(known.INIT) == result.log_density(known.INIT)
 
 
+@pytest.mark.parametrize("likelihood", [None, tj.StudentT(4)], ids=["outputs compressed", "outputs kept"])
+def test_an_atlas_made_from_tangents_takes_back_its_functions(likelihood, tmp_path):
+    def target(width):
+        return decay_target(None, log_prior=tj.GaussianPrior(1.5, width), likelihood=likelihood)
+
+    base = known.decay_exact().draws()
+    slope = jax.jacfwd(known.decay)
+    parts = (jax.vmap(part)(base) for part in (known.decay, slope, jax.jacfwd(slope)))
+    result = upsample(target(2.0), tj.Tangents(base, *parts))
+    result.save(tmp_path / "fit")
+    assert_same(tj.load(tmp_path / "fit", target(2.0)).draw(KEY, 4096), result.draw(KEY, 4096))
+    with pytest.raises(ValueError, match="not the one"):
+        tj.load(tmp_path / "fit", target(3.0))
+
+
 def test_a_failed_write_leaves_the_old_file(posterior, path, monkeypatch):
     def fail(file, **arrays):
         file.write(b"half")

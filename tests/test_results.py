@@ -144,7 +144,7 @@ def test_progress(stream, wanted, shown, monkeypatch):
     monkeypatch.setattr(progress, "_PATIENCE_SECONDS", 0)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     upsample(decay_target(), progress=wanted)
-    assert ("round 8 of 8" in sys.stderr.getvalue()) == shown
+    assert ("round 8 of at most 16" in sys.stderr.getvalue()) == shown
 
 
 def test_progress_is_shown_in_a_notebook_and_silent_under_a_trace(monkeypatch, capsys):

@@ -67,6 +67,19 @@ def test_it_lowers_for_cuda_without_callbacks_and_with_full_precision(method):
     assert all("HIGHEST" in product for product in products)
 
 
+@METHODS
+def test_lapack_never_gets_a_batch_which_could_hang_a_small_cpu(method):
+    def run(key, cov):
+        prior = tj.GaussianPrior(INIT, cov=cov[:2, :2])
+        target = decay_target(sigma=None, cov=cov, log_prior=prior)
+        return tj.sample(key, target, INIT, method=method)
+
+    text = jax.jit(jax.vmap(run)).lower(jax.random.split(KEY, 3), np.stack([np.eye(8)] * 3)).as_text()
+    matrices = re.findall(r"custom_call @lapack_.* : \(tensor<([\dx]*)[a-z]", text)
+    assert matrices
+    assert all(shape.count("x") == 2 for shape in matrices)
+
+
 def test_a_small_memory_budget_changes_nothing():
     times = np.linspace(0.25, 3, 4000)
     target = tj.Target(

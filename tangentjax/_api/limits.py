@@ -18,9 +18,9 @@ def fit_passes(model: Model, batcher: Batcher) -> Model:
 
 
 def require_samples(batcher: Batcher, num_samples: int, size: int) -> None:
-    # Three copies of the samples are alive at the peak, and a dozen numbers beside each.
+    # At the peak the samples are alive twice in two coordinates, with a dozen numbers beside each.
     batcher.require(
-        num_samples * (3 * size + 12) * float_dtype().itemsize,
+        num_samples * (4 * size + 12) * float_dtype().itemsize,
         f"Holding {num_samples:,} samples",
         "Lower `num_samples` and use posterior.stream or posterior.stream_histogram for the rest",
     )

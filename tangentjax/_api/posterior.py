@@ -221,6 +221,8 @@ def load(path: str | os.PathLike[str], target: Target | None = None) -> Posterio
     fields = files.read(path)
     if target is None or fields["_atlas"] is None:
         return Posterior(**fields, _model=None)
-    model = bind(target, files.layout_for(target, fields["_layout"]))
-    fields |= {"_atlas": files.reattach(fields["_atlas"], model), "_layout": model.layout}
+    atlas = files.in_working_precision(fields["_atlas"])
+    table = files.stand_in_table(atlas, target) if target._alpha is None and not atlas.exact else None
+    model = bind(target, files.layout_for(target, fields["_layout"]), table)
+    fields |= {"_atlas": files.reattach(atlas, model), "_layout": model.layout}
     return Posterior(**fields, _model=limits.fit_passes(model, Batcher()))

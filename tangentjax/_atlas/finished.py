@@ -12,8 +12,9 @@ from .._core.stages import stage
 from .._core.trees import is_traced, record, static
 from .._posterior.draws import audited_error
 from .._target.model import Model, nan_to_impossible
+from .probing import Probes, true_log_fit
 from .proposal import Proposal
-from .sampling import Probes, Survey, shares, true_log_fit
+from .sampling import Survey, shares
 from .surrogate import Surrogate
 
 
@@ -34,15 +35,17 @@ class Audit(NamedTuple):
     shift_error: jax.Array
 
 
+def error_limit(size: int) -> float:
+    """The largest trusted error. It is measured over all parameters, and so overstates that of a marginal."""
+    return min(0.025 * size, 0.07)
+
+
 @stage
 def audit(found: Survey, probes: Probes, truth: jax.Array) -> Audit:
     """Compares surrogate and truth at the probes, and keeps the true weights there."""
-    log_true = nan_to_impossible(truth + found.log_ratio[probes.draws])
-    approximate, true = (
-        found.log_weights[probes.draws] - probes.log_inclusion,
-        log_true - probes.log_inclusion,
-    )
-    log_weights = found.log_weights.at[probes.draws].set(log_true)
+    log_true = nan_to_impossible(truth + probes.points.log_ratio)
+    approximate, true = (values - probes.log_inclusion for values in (probes.points.log_weights, log_true))
+    log_weights = found.log_weights.at[probes.draws].set(log_true[: len(probes.draws)])
     total = jax.nn.logsumexp(log_weights)
     # Each probe stands for others that were not corrected.
     missed = (jnp.exp(true - total) - jnp.exp(approximate - total)) * -jnp.expm1(probes.log_inclusion)

@@ -1,8 +1,5 @@
 """Builds an atlas from a base, and draws the posterior from it."""
 
-from functools import partial
-from typing import Any, NamedTuple
-
 import jax
 import jax.numpy as jnp
 
@@ -12,31 +9,22 @@ from .._core.linalg import apply
 from .._core.progress import Progress
 from .._core.stages import stage
 from .._core.status import Fault, flag, raise_if_fatal
-from .._core.trees import repeat
 from .._geometry.base import Base
-from .._geometry.charts import Chart, chart_shape, keeps_outputs, make_chart
-from .._geometry.frame import Frame
 from .._posterior.draws import Draws
 from .._target import derivatives
-from .._target.model import Calls, Model, Prior
+from .._target.model import Calls, Model
 from .._target.observation import Observation
-from . import adaptation, finished, refine, sampling, start
-from .finished import Audit, Finished
+from . import finished, rounds, sampling, start
+from .attempts import Outcome, draw_audited
+from .charting import chart_base
+from .finished import Finished
 from .options import Atlas, Sizes
 from .proposal import Proposal
-from .sampling import Survey
+from .rounds import Building
 from .start import Selection
 from .surrogate import Surrogate
 
 _UNREACHED_LIMIT = 0.003  # of the posterior's mass
-
-
-class _State(NamedTuple):
-    surrogate: Surrogate
-    proposal: Proposal
-    charted: jax.Array
-    probed: jax.Array
-    undefined: jax.Array
 
 
 def build_and_draw(
@@ -48,96 +36,29 @@ def build_and_draw(
     batcher: Batcher,
     progress: Progress,
 ) -> tuple[Draws, Finished]:
-    select_key, round_key, draw_key, audit_key = jax.random.split(key, 4)
+    select_key, draw_key = jax.random.split(key)
     sizes = Sizes.of(atlas, model, len(base.points))
     progress("charting the base", base)
     selection = start.select(select_key, base, model.domain, sizes.base_charts)
-    surrogate, charted = _chart_base(model, selection, sizes, batcher)
+    surrogate, charted = chart_base(model, selection, sizes, batcher)
     proposal, status = _begin(surrogate, selection, sizes)
     raise_if_fatal(status)
 
-    def one_round(index: Any, state: _State) -> _State:
-        progress(f"refining the atlas, round {index + 1} of {sizes.rounds}", state)
-        return _refine(jax.random.fold_in(round_key, index), index, state, model, sizes, batcher)
+    first = rounds.begin(surrogate, proposal, charted)
+    built, outcome = draw_audited(draw_key, model, first, atlas, sizes, num_samples, batcher, progress)
+    found, tally = outcome.found, built.tally
+    exact = atlas.exact | (tally.undefined & atlas.exact_if_undefined)
+    log_weights, ran = finished.exact_log_weights(model, found, outcome.checked.log_weights, exact, batcher)
 
-    state = repeat(
-        one_round, sizes.rounds, _State(surrogate, proposal, charted, jnp.int32(0), jnp.array(False))
-    )
-
-    progress(f"drawing {num_samples:,} samples", state)
-    last = adaptation.fit(draw_key, state.surrogate, state.proposal, num_samples, batcher, final=True)
-    state, found = state._replace(proposal=last.proposal), last.found
-    status |= flag(Fault.UNREACHED, last.unreached > _UNREACHED_LIMIT)
-    if not model.callable_anywhere:
-        checked = finished.audit_without_model(state.surrogate, found, batcher)
-    elif atlas.exact:
-        checked = Audit(found.log_weights, *jnp.zeros(3))
-    else:
-        probes = sampling.choose_probes(audit_key, found, atlas.audit_calls)
-        truth, ran = sampling.true_log_fit(model, probes.theta, batcher)
-        checked = finished.audit(found, probes, truth)
-        undefined = state.undefined | _meets_undefined(found, probes, truth)
-        state = state._replace(probed=state.probed + ran, undefined=undefined)
-    exact = atlas.exact | (state.undefined & atlas.exact_if_undefined)
-    log_weights, ran = finished.exact_log_weights(model, found, checked.log_weights, exact, batcher)
-
-    calls = Calls(state.probed + ran).plus(derivatives.cost(model, sizes.order), state.charted)
+    calls = Calls(tally.probed + ran).plus(derivatives.cost(model, sizes.order), tally.charted)
     log_fixed = _log_fixed(model.observation, found.theta)
     how = derivatives.describe(model, sizes.order)
-    return _conclude(state, selection, found, checked, log_weights, exact, log_fixed, status, calls, how)
-
-
-_meets_undefined = stage(sampling.meets_undefined)
+    return _conclude(built, outcome, selection, log_weights, exact, log_fixed, status, calls, how)
 
 
 @stage
 def _log_fixed(observation: Observation, theta: jax.Array) -> jax.Array:
     return observation.log_fixed(theta[0])
-
-
-@stage(static_argnames=("order", "batcher"))
-def _make_charts(
-    model: Model, frame: Frame, theta: jax.Array, count: jax.Array, order: int, batcher: Batcher
-) -> tuple[Chart, jax.Array]:
-    point_bytes = derivatives.working_bytes(model, order) + 8 * theta.shape[1] ** 4 * (order == 2)
-    charts, ran = batcher.map(partial(make_chart, model, frame, order=order), theta, point_bytes, count)
-    return charts._replace(valid=charts.valid & (jnp.arange(len(theta)) < count)), jnp.int32(ran)
-
-
-_with_charts = stage(Surrogate.with_charts)
-
-
-def _chart_base(
-    model: Model, selection: Selection, sizes: Sizes, batcher: Batcher
-) -> tuple[Surrogate, jax.Array]:
-    # In pieces of a round's size where that divides, so that the derivatives compile once.
-    even = sizes.new_charts >= 10 and sizes.base_charts % sizes.new_charts == 0
-    piece = sizes.new_charts if even else sizes.base_charts
-
-    def add(
-        index: Any, state: tuple[Surrogate, jax.Array, Selection]
-    ) -> tuple[Surrogate, jax.Array, Selection]:
-        surrogate, charted, _ = state
-        theta = jax.lax.dynamic_slice_in_dim(selection.theta, index * piece, piece)
-        count = jnp.int32(selection.distinct - index * piece).clip(0)
-        charts, ran = _make_charts(model, selection.frame, theta, count, sizes.order, batcher)
-        return _with_charts(surrogate, index * piece, charts), charted + ran, selection
-
-    observation = model.observation if keeps_outputs(model) else None
-    blank = _blank(model.prior, observation, selection, chart_shape(model, sizes.order), sizes)
-    surrogate, charted, _ = repeat(add, sizes.base_charts // piece, (blank, jnp.int32(0), selection))
-    return surrogate, charted
-
-
-@stage(static_argnames=("shape", "sizes"))
-def _blank(
-    prior: Prior, observation: Observation | None, selection: Selection, shape: tuple[int, int], sizes: Sizes
-) -> Surrogate:
-    count, size = sizes.charts, selection.theta.shape[1]
-    vectors, matrices = jnp.zeros((count, size)), jnp.zeros((count, size, size)) + jnp.eye(size)
-    no = jnp.zeros(count, bool)
-    charts = Chart(vectors, jnp.zeros((count, *shape)), jnp.zeros(count), vectors, matrices, matrices, no, no)
-    return Surrogate(selection.frame, selection.window, prior, observation, charts, sizes.order)
 
 
 @stage(static_argnames="sizes")
@@ -151,37 +72,11 @@ def _base_log_density(surrogate: Surrogate, selection: Selection) -> jax.Array:
     return surrogate.charts.log_fit[: len(selection.theta)] + surrogate.log_prior(selection.theta, Batcher())
 
 
-def _refine(
-    key: jax.Array, index: Any, state: _State, model: Model, sizes: Sizes, batcher: Batcher
-) -> _State:
-    surrogate, proposal, charted, probed, undefined = state
-    survey_key, probe_key = jax.random.split(key)
-    proposal, found, *_ = adaptation.fit(survey_key, surrogate, proposal, sizes.draws, batcher)
-    probes = truth = None
-    if sizes.probes:
-        probes = sampling.choose_probes(probe_key, found, sizes.probes)
-        truth, ran = sampling.true_log_fit(model, probes.theta, batcher)
-        probed, undefined = probed + jnp.int32(ran), undefined | _meets_undefined(found, probes, truth)
-    if sizes.new_charts:
-        theta, count = refine.place_charts(surrogate, found, probes, truth, sizes.new_charts)
-        count = jnp.int32(count * (index < sizes.chart_rounds))
-        charts, ran = _make_charts(model, surrogate.frame, theta, count, sizes.order, batcher)
-        surrogate = refine.add_charts(surrogate, sizes.base_charts + index * sizes.new_charts, charts)
-        charted += ran
-    return _State(surrogate, proposal, charted, probed, undefined)
-
-
-def _error_limit(size: int) -> float:
-    """The largest trusted error. It is measured over all parameters, and so overstates that of a marginal."""
-    return min(0.025 * size, 0.07)
-
-
 @stage(static_argnames="how")
 def _conclude(
-    state: _State,
+    built: Building,
+    outcome: Outcome,
     selection: Selection,
-    found: Survey,
-    checked: Audit,
     log_weights: jax.Array,
     exact: jax.Array,
     log_fixed: jax.Array,
@@ -189,7 +84,7 @@ def _conclude(
     calls: Calls,
     how: str,
 ) -> tuple[Draws, Finished]:
-    surrogate, proposal = state.surrogate, state.proposal
+    (surrogate, proposal, tally), (found, checked, unreached) = built, outcome
     count, size = found.x.shape
     weights = sampling.shares(log_weights)
     error, log_shift, shift_error = (jnp.where(exact, 0, value) for value in checked[1:])
@@ -210,11 +105,12 @@ def _conclude(
     cancelled = (proposal.shares * (offsets**2).sum(1)).sum()
 
     status |= (
-        flag(Fault.LARGE_ERROR, ~(error < _error_limit(size)))
-        | flag(Fault.UNDEFINED_REGION, state.undefined & ~exact)
+        flag(Fault.LARGE_ERROR, ~(error < finished.error_limit(size)))
+        | flag(Fault.UNREACHED, unreached > _UNREACHED_LIMIT)
+        | flag(Fault.UNDEFINED_REGION, tally.undefined & ~exact)
         | flag(Fault.FOREIGN_BASE, far_below.sum() > selection.typical.sum() / 2)
         | flag(Fault.ROUNDING, cancelled * jnp.finfo(cancelled.dtype).eps > 0.03)
-        | flag(Fault.IMPROPER, finished.seems_improper(surrogate, found, weights) & ~state.undefined)
+        | flag(Fault.IMPROPER, finished.seems_improper(surrogate, found, weights) & ~tally.undefined)
     )
     draws = Draws(
         found.theta,

@@ -23,9 +23,10 @@ class Atlas:
         exact: Whether to evaluate `alpha` at every sample, which leaves only Monte Carlo error.
         max_base: The most base points to chart. A longer base is thinned.
         extra_charts: The most charts that refinement may add.
-        extra_calls: The calls of `alpha` that refinement spends on finding where charts are needed.
-        audit_calls: The calls of `alpha` that measure the error of the result.
-        rounds: Of refinement, and of fitting the proposal.
+        extra_calls: The most calls of `alpha` that refinement may spend on finding where charts are needed.
+        audit_calls: The calls of `alpha` that measure the error of the result. If they find it large, the
+            last rounds mend it, and as many calls measure it again.
+        rounds: The most rounds of refinement and of fitting the proposal. They end once nothing changes.
         exact_if_undefined: Whether to evaluate `alpha` at every sample after all, if it proves to be NaN on
             part of the posterior. Charts cannot see such a region, so without this the result is flagged.
     """
@@ -35,8 +36,8 @@ class Atlas:
     max_base: int = 200
     extra_charts: int = 400
     extra_calls: int = 3200
-    audit_calls: int = 800
-    rounds: int = 8
+    audit_calls: int = 600
+    rounds: int = 16
     exact_if_undefined: bool = True
 
     def __post_init__(self) -> None:

@@ -151,21 +151,24 @@ def refit(
     weights: jax.Array,
     log_proposal: jax.Array,
     batcher: Batcher,
-) -> Proposal:
-    """One EM step on weighted draws. A component that few of them reach stays much as it was."""
+) -> tuple[Proposal, jax.Array]:
+    """One EM step on weighted draws. A component that few of them reach stays much as it was.
+
+    Also returns each component's worth: about the mass that no other would cover.
+    """
     size = x.shape[1]
 
-    def block_sums(block: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def block_sums(block: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
         points, weights, log_proposal = block
         narrow, wide = bells.at(points)
         scale = jnp.where(weights > 0, jnp.exp(bells.log_scale - log_proposal), 0)[:, None]
         share, pull = (narrow + wide) * scale, (narrow + wide / widening(size)) * scale
         masses = matmul(jnp.stack([weights, weights**2]), share)
-        return masses, matmul(taylor_terms(points).T * weights, pull).T
+        return masses, matmul(weights, share**4), matmul(taylor_terms(points).T * weights, pull).T
 
     blocks = jax.tree.map(lambda whole: whole.reshape(-1, 1024, *whole.shape[1:]), (x, weights, log_proposal))
     sums, _ = batcher.map(block_sums, blocks, batcher.memory)
-    (mass, square_mass), moments = (part.sum(0) for part in sums)
+    (mass, square_mass), sole_mass, moments = (part.sum(0) for part in sums)
     centre = moments[:, 1 : 1 + size] / moments[:, :1]
     second = moments[:, 1 + size :][:, pair_index(size)] * (1 + jnp.eye(size))
     scatter = (second - moments[:, :1, None] * outer(centre, centre)) / mass[:, None, None]
@@ -181,4 +184,5 @@ def refit(
         mass, proposal.mean + trust[:, None] * shift, covariance, proposal.valid.at[0].set(False)
     )
     fitted = choose(fitted.valid, fitted, proposal)
-    return fitted._replace(mass=jnp.where(mass.sum() > 0, mass / mass.sum(), proposal.mass))
+    mass = jnp.where(mass.sum() > 0, mass / mass.sum(), proposal.mass)
+    return fitted._replace(mass=mass), sole_mass + 0.03 * mass

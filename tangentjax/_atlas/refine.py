@@ -5,12 +5,14 @@ import jax.numpy as jnp
 
 from .._core.batching import Batcher
 from .._core.factoring import cholesky
-from .._core.linalg import log_abs_diagonal
+from .._core.linalg import largest, log_abs_diagonal
 from .._core.stages import stage
-from .._core.trees import choose
+from .._core.trees import choose, take
 from .._geometry.charts import Chart
 from .._target.model import nan_to_impossible
-from .sampling import Probes, Survey, log_suspicion, spread_out
+from .options import Sizes
+from .probing import Probes
+from .sampling import Survey, log_suspicion, spread_out
 from .surrogate import Surrogate
 
 # A chart is taken to be at a pole if the surrogate was this much too high in log density, and its
@@ -18,34 +20,41 @@ from .surrogate import Surrogate
 _FALSE_HEIGHT, _POLE_SHRINKAGE = 3.0, 5.0
 
 
-@stage(static_argnames="count")
+@stage(static_argnames="sizes")
 def place_charts(
-    surrogate: Surrogate, found: Survey, probes: Probes | None, truth: jax.Array | None, count: int
+    surrogate: Surrogate,
+    found: Survey,
+    probes: Probes | None,
+    truth: jax.Array | None,
+    number: jax.Array,
+    sizes: Sizes,
 ) -> tuple[jax.Array, jax.Array]:
     """Points in the window where the surrogate does most harm, and how many of them are worth a chart."""
-    log_total = jax.nn.logsumexp(found.log_weights)
+    log_total, count = jax.nn.logsumexp(found.log_weights), sizes.new_charts
     if probes is None or truth is None:
-        index = jax.lax.top_k(log_suspicion(found).astype(jnp.float32), 4 * count)[1]
-        harm = total = jnp.exp(log_suspicion(found)[index] - log_total)
+        suspects = largest(log_suspicion(found), 4 * count)
+        points = take(found._replace(tried=None), suspects)
+        harm = total = jnp.exp(log_suspicion(points) - log_total)
     else:
-        index = probes.draws
-        log_true = nan_to_impossible(truth + found.log_ratio[index])
+        points = probes.points
+        log_true = nan_to_impossible(truth + points.log_ratio)
         top = jnp.maximum(log_total, log_true.max())
-        harm = (jnp.exp((log_true - top) / 2) - jnp.exp((found.log_weights[index] - top) / 2)) ** 2
+        harm = (jnp.exp((log_true - top) / 2) - jnp.exp((points.log_weights - top) / 2)) ** 2
         harm = jnp.where(jnp.isfinite(truth), harm, 0)
         total = harm / jnp.exp(probes.log_inclusion)
-    x, estimate = found.x[index], found.estimate
-    metric = surrogate.reach[estimate.nearest[index]]
+    metric = surrogate.reach[points.estimate.nearest]
     # The root keeps a single huge fault from taking every chart.
-    chosen, useful = spread_out(x, metric, estimate.distance[index], jnp.sqrt(harm), count)
-    theta = surrogate.window.wrap(found.theta[index[chosen]])
+    chosen, useful = spread_out(points.x, metric, points.estimate.distance, jnp.sqrt(harm), count)
+    theta = surrogate.window.wrap(points.theta[chosen])
     # An error this small is lost in the Monte Carlo error of 100,000 samples, and is not worth a chart.
-    negligible = 0.0025 * min(x.shape[1], 5)
-    return theta, jnp.where(total.sum() / 2 > negligible**2, useful.sum(), 0)
+    negligible = 0.0025 * min(theta.shape[1], 7)
+    return theta, jnp.int32(
+        useful.sum() * ((total.sum() / 2 > negligible**2) & (number < sizes.chart_rounds))
+    )
 
 
-@stage
-def add_charts(surrogate: Surrogate, slot: jax.Array, new: Chart) -> Surrogate:
+@stage(static_argnames="sizes")
+def add_charts(surrogate: Surrogate, new: Chart, number: jax.Array, sizes: Sizes) -> Surrogate:
     """Near a pole a chart reaches almost nowhere, and would leave a false peak around it standing.
 
     Such a chart keeps only its true value, and takes the reach of the chart that invented the peak.
@@ -55,7 +64,7 @@ def add_charts(surrogate: Surrogate, slot: jax.Array, new: Chart) -> Surrogate:
     shrinkage = jnp.exp(log_abs_diagonal(cholesky(new.metric)) - log_abs_diagonal(cholesky(borrowed)))
     flat = new.valid & (before.log_fit - new.log_fit > _FALSE_HEIGHT) & (shrinkage > _POLE_SHRINKAGE)
     return surrogate.with_charts(
-        slot,
+        sizes.base_charts + number * sizes.new_charts,
         choose(
             flat,
             new._replace(metric=borrowed, fisher=surrogate.charts.fisher[before.nearest], flat=flat),

@@ -1,4 +1,4 @@
-"""Weighted draws from a surrogate, and the choice of those at which to call the model."""
+"""Weighted draws from a surrogate."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,7 +13,6 @@ from .._core.stages import stage
 from .._core.trees import repeat, take, write_at
 from .._geometry.frame import Frame
 from .._target.domain import Domain
-from .._target.model import Model
 from . import proposal as proposals
 from .proposal import Bells, Proposal
 from .surrogate import Estimate, Surrogate
@@ -35,12 +34,6 @@ class Survey(NamedTuple):
         return self.estimate.log_fit + self.log_ratio
 
 
-class Probes(NamedTuple):
-    draws: jax.Array
-    theta: jax.Array
-    log_inclusion: jax.Array  # the chance that each had of being chosen
-
-
 def survey(key: jax.Array, surrogate: Surrogate, proposal: Proposal, count: int, batcher: Batcher) -> Survey:
     bells = Bells.of(proposal)
 
@@ -60,7 +53,7 @@ def survey(key: jax.Array, surrogate: Surrogate, proposal: Proposal, count: int,
 def blank_survey(count: int, size: int) -> Survey:
     points, values = jnp.zeros((count, size)), jnp.zeros(count)
     return Survey(
-        points, points, Estimate(values, values, jnp.zeros(count, jnp.int32), values), values, values
+        points, points, Estimate(values, values, values, jnp.zeros(count, jnp.int32), values), values, values
     )
 
 
@@ -114,6 +107,11 @@ def shares(log_values: jax.Array) -> jax.Array:
     return jnp.nan_to_num(jax.nn.softmax(log_values))
 
 
+def has_spike(log_weights: jax.Array) -> jax.Array:
+    """Whether one draw weighs enough to show in a histogram."""
+    return shares(log_weights).max() > max(60 / len(log_weights), 6e-4)
+
+
 def spread_out(
     x: jax.Array, metric: jax.Array, reach: jax.Array, need: jax.Array, count: int
 ) -> tuple[jax.Array, jax.Array]:
@@ -133,34 +131,3 @@ def log_suspicion(found: Survey) -> jax.Array:
     """What each draw would add to the squared Hellinger distance if the surrogate were low by its doubt."""
     doubt = jnp.clip(found.estimate.doubt, 1e-6, 8.0)
     return found.log_weights + 2 * jnp.log(jnp.expm1(doubt / 2))
-
-
-@stage(static_argnames="count")
-def choose_probes(key: jax.Array, found: Survey, count: int) -> Probes:
-    """Priority sampling: no draw is taken twice, and sums over the probes can still be made unbiased.
-
-    Part go by weight, part by doubt, and part evenly, since only those can find mass where every chart
-    agrees that there is none.
-    """
-    possible = jnp.isfinite(found.log_ratio)
-    chance = shares(found.log_weights) + shares(log_suspicion(found)) + possible / possible.sum()
-    chance += shares(jnp.where(possible, 2 * jnp.log(found.estimate.distance), -jnp.inf)) * 0.3
-    priority = (chance / (1 - jax.random.uniform(key, chance.shape))).astype(jnp.float32)
-    top, index = jax.lax.top_k(jnp.append(priority, 0), min(count, len(priority)) + 1)
-    index = jnp.minimum(index[:-1], len(priority) - 1)
-    inclusion = jnp.where(chance[index] > top[-1], 1, chance[index] / top[-1])
-    return Probes(index, found.theta[index], jnp.log(jnp.where(inclusion > 0, inclusion, 1)))
-
-
-@stage(static_argnames="batcher")
-def true_log_fit(
-    model: Model, theta: jax.Array, batcher: Batcher, count: jax.Array | None = None
-) -> tuple[jax.Array, jax.Array]:
-    """NaN where the model is undefined. Also returns the number of calls."""
-    return batcher.map(model.log_fit, theta, model.call_bytes, count)
-
-
-def meets_undefined(found: Survey, probes: Probes, truth: jax.Array) -> jax.Array:
-    """Whether the model is NaN at a probe to which the surrogate gives real weight."""
-    weight = shares(found.log_weights)[probes.draws]
-    return (jnp.isnan(truth) & (weight * len(found.x) > 1e-2)).any()

@@ -18,7 +18,7 @@ from .._target.observation import Observation
 from . import lookup
 
 _BLENDED = 3
-_LARGEST_DROP, _DEEPEST_DENT = 30.0, 10.0  # in log density
+_LARGEST_DROP = 8.0  # in log density
 _FAR = 1e30  # the squared distance beyond which a slot counts as empty
 _FEW_BYTES = 1024  # a chart this small costs less to read again than to sort by
 
@@ -26,6 +26,7 @@ _FEW_BYTES = 1024  # a chart this small costs less to read again than to sort by
 class Estimate(NamedTuple):
     log_fit: jax.Array
     doubt: jax.Array  # how far the blended charts disagree about it
+    highest: jax.Array  # the most that any of them gives
     nearest: jax.Array
     distance: jax.Array  # squared, to the nearest chart
 
@@ -107,8 +108,8 @@ class Surrogate:
         blended = near[:, :_BLENDED]
         values = self._log_fits(x, blended, batcher, count)
         charts = self.charts
-        log_fit, doubt = jax.vmap(_blend)(values, distances, charts.flat[blended], charts.log_fit[blended])
-        return Estimate(log_fit, doubt, near[:, 0], distances[:, 0])
+        blends = jax.vmap(_blend)(values, distances, charts.flat[blended], charts.log_fit[blended])
+        return Estimate(*blends, near[:, 0], distances[:, 0])
 
     def _neighbours(
         self, x: jax.Array, batcher: Batcher, without: jax.Array | None, count: Any
@@ -152,19 +153,20 @@ class Surrogate:
 
 def _blend(
     values: jax.Array, distances: jax.Array, flat: jax.Array, at_centres: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """The log fit and the doubt at one point."""
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The log fit, the doubt and the highest value at one point."""
     usable = distances < _FAR
     closeness = jnp.where(usable, 1 / distances, 0)
     # Weights vanish as a chart leaves the nearest few, which keeps the surrogate continuous.
     weights = jnp.maximum(closeness[:-1] - closeness[-1], 1e-6 * closeness[:-1])
     weights /= weights.sum()
-    values = jnp.where(usable[:-1] & ~flat, nan_to_impossible(values), -jnp.inf)
-    # A flat chart only ever lowers what the others say.
-    ceiling = jnp.where(flat.all(), jnp.inf, values.max())
-    values = jnp.where(flat, jnp.clip(at_centres, values.max() - _DEEPEST_DENT, ceiling), values)
-    # One chart far outside its range must not drag the blend down without limit.
+    values = jnp.where(usable[:-1], nan_to_impossible(values), -jnp.inf)
+    # A flat chart only ever lowers what the others say, and never below its own value.
+    ceiling = jnp.where(flat, -jnp.inf, values).max()
+    values = jnp.where(flat, jnp.minimum(jnp.maximum(values, at_centres), ceiling), values)
+    values = jnp.where(flat.all(), at_centres, values)
+    # One chart far outside its range must not hide the mass that another sees, or no probe would go there.
     values = jnp.maximum(values, values.max() - _LARGEST_DROP)
     mean = (weights * values).sum()
     doubt = jnp.sqrt((jnp.sqrt(weights) * (values - mean) ** 2).sum())
-    return nan_to_impossible(mean), jnp.nan_to_num(doubt)
+    return nan_to_impossible(mean), jnp.nan_to_num(doubt), values.max()

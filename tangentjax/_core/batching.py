@@ -41,6 +41,11 @@ class Batcher:
             raise ValueError(f"`memory` is a number of bytes, such as 4e9, but is {memory!r}.")
         if mesh is not None and not isinstance(mesh, Mesh):
             raise TypeError("`mesh` must be a jax.sharding.Mesh, such as Mesh(jax.devices(), 'devices').")
+        if mesh is not None and not jax.sharding.get_abstract_mesh().empty:
+            raise ValueError(
+                "`mesh` cannot be used while another mesh is in force. Make the call inside "
+                "`with jax.set_mesh(None):`, or leave `mesh` out."
+            )
         # Points are independent, so a mesh of any shape serves as one long axis.
         line = None if mesh is None else Mesh(mesh.devices.ravel(), (_AXIS,))
         return cls(None if memory is None else int(min(memory, 2**60)), line)

@@ -70,3 +70,11 @@ def quadratic_forms(centres: jax.Array, matrices: jax.Array) -> jax.Array:
     first, second = pairs(centres.shape[-1])
     constant = (pulled * centres).sum(-1, keepdims=True)
     return jnp.concatenate([constant, -2 * pulled, 2 * matrices[:, first, second]], -1).T
+
+
+def largest(values: jax.Array, count: int) -> jax.Array:
+    """The indices of the largest along the last axis, in order.
+
+    On a CPU `top_k` is fast only in float32, and only if XLA cannot merge it with a later slice.
+    """
+    return jax.lax.optimization_barrier(jax.lax.top_k(values.astype(jnp.float32), count)[1])

@@ -18,11 +18,13 @@ import numpy as np
 from .._atlas.finished import Finished
 from .._atlas.proposal import Proposal
 from .._atlas.surrogate import Surrogate
+from .._core.batching import Batcher
 from .._core.status import FLOAT64_CURE, warn
 from .._core.trees import float_dtype
 from .._geometry.charts import Chart, chart_shape, keeps_outputs
 from .._geometry.frame import Frame
 from .._posterior.diagnostics import Diagnostics
+from .._target.blackbox import Table
 from .._target.domain import Domain
 from .._target.layout import Layout, named_leaves
 from .._target.model import Model, Prior
@@ -201,18 +203,33 @@ def layout_for(target: Target, saved: Layout) -> Layout:
     return saved
 
 
+def stand_in_table(atlas: Finished, target: Target) -> Table:
+    """Serves `bind` in place of the `Tangents` that an atlas was made from, of which a file keeps none."""
+    theta = atlas.surrogate.first_point()[None]
+    data = jax.tree.leaves(target._data)
+    length = sum(leaf.size for leaf in data) if data else atlas.surrogate.charts.coefficients.shape[1]
+    alpha = jnp.zeros((1, length), jnp.result_type(float, *data))
+    return Table(theta, alpha, jnp.zeros((1, length, theta.size)), None)
+
+
 def reattach(atlas: Finished, model: Model) -> Finished:
-    """Gives an atlas back its functions, after checking with one call of `alpha` that they are its own."""
-    atlas = in_working_precision(atlas)
+    """Gives an atlas back its functions, after checking at one point that they are its own."""
     surrogate, charts = atlas.surrogate, atlas.surrogate.charts
     theta = surrogate.first_point()
-    saved, given = (np.array([box.lower, box.upper]) for box in (surrogate.prior.domain, model.domain))
+    observation = model.observation if keeps_outputs(model) else None
+    surrogate = dataclasses.replace(surrogate, prior=model.prior, observation=observation)
+
+    def log_density() -> jax.Array:
+        if model.callable_anywhere:
+            return model.log_density(theta)
+        x = charts.centre[jnp.argmax(charts.valid)]
+        return surrogate.estimate(x[None], Batcher()).log_fit[0] + model.prior.log_density(theta)
+
+    saved, given = (np.array([box.lower, box.upper]) for box in (atlas.surrogate.prior.domain, model.domain))
     if not (
         charts.coefficients.shape[1:] == chart_shape(model, surrogate.order)
-        and np.allclose(model.log_density(theta), atlas.fingerprint, rtol=1e-5, atol=0.05)
+        and np.allclose(log_density(), atlas.fingerprint, rtol=1e-5, atol=0.05)
         and np.allclose(saved, given, rtol=1e-6, atol=0)
     ):
         raise ValueError("`target` is not the one that this posterior was made from. Pass that one, or none.")
-    observation = model.observation if keeps_outputs(model) else None
-    surrogate = dataclasses.replace(surrogate, prior=model.prior, observation=observation)
     return dataclasses.replace(atlas, surrogate=surrogate, detached=False)

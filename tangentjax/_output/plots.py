@@ -84,7 +84,9 @@ def _overlay_base(axes: np.ndarray, points: np.ndarray, lines: Any) -> Any:
     for row, column in zip(*np.tril_indices(len(axes)), strict=True):
         axis = axes[row, column]
         if row == column:
-            axis.hist(points[:, row], 15, axis.get_xlim(), density=True, histtype="step", color=_BASE, lw=0.6)
+            axis.hist(
+                points[:, row], 15, range=axis.get_xlim(), density=True, histtype="step", color=_BASE, lw=0.6
+            )
         else:
             axis.plot(
                 points[:, column],

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from .._core import status as statuses
+from .._core.linalg import largest
 from .._core.status import Fault, flag
 from .._core.trees import record, static
 
@@ -43,8 +44,8 @@ def pareto_tail_index(weights: jax.Array) -> jax.Array:
     length = int(min(len(weights) / 5, 3 * math.sqrt(len(weights))))
     if length < 5:
         return jnp.full((), jnp.nan)
-    largest = weights[jax.lax.top_k(weights.astype(jnp.float32), length + 1)[1]]
-    excess = jnp.maximum(largest[:-1] - largest[-1], 0) / largest[0] + 1e-12
+    tail = weights[largest(weights, length + 1)]
+    excess = jnp.maximum(tail[:-1] - tail[-1], 0) / tail[0] + 1e-12
     grid = 30 + math.isqrt(length)
     rates = 1 / excess[0] + (1 - jnp.sqrt(grid / (jnp.arange(grid) + 0.5))) / (3 * excess[3 * length // 4])
     shapes = jnp.log1p(-rates[:, None] * excess).mean(1)
