@@ -2,6 +2,7 @@
 
 import getdist
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
@@ -10,6 +11,8 @@ import tangentjax as tj
 from . import regressions
 from .common import SEEDS, SUITE, Problem, evaluations, geometric_mean, log_densities, problem, table
 from .scoring import NUM_SAMPLES, Reference, mean_distance
+
+LAVISH = tj.Atlas(exact=True, rounds=32, extra_charts=800, extra_calls=12_800)
 
 
 def smoothed_distance(case: Problem, base: np.ndarray) -> float:
@@ -122,7 +125,7 @@ def awkward_rows():
 def regression_rows():
     for name in regressions.NAMES:
         target, init, _ = regressions.regression(name)
-        long = tj.sample(jax.random.key(99), target, init, 500_000, method=tj.Atlas(exact=True, rounds=20))
+        long = tj.sample(jax.random.key(99), target, init, 500_000, method=LAVISH)
         reference = Reference.from_weighted(np.asarray(long.samples), np.asarray(long.weights))
         runs = [tj.sample(jax.random.key(seed), target, init) for seed in SEEDS]
         reports = [run.diagnostics for run in runs]
@@ -137,6 +140,31 @@ def regression_rows():
         )
 
 
+def winding_rows():
+    """Its exact draws are known, so this reference owes nothing to the atlas."""
+
+    def ridge(theta):
+        return jnp.array([theta[0], 1000 * (theta[1] - jnp.sin(2 * theta[0]))])
+
+    target = tj.Target(ridge, bounds=([-6, -2], [6, 2]))
+    along, across = np.random.default_rng(0).standard_normal((2, 2_000_000))
+    draws = np.stack([along, np.sin(2 * along) + across / 1000], 1)
+    reference = Reference.from_weighted(draws, np.ones(len(draws)))
+    for name, runs in {
+        "upsample": [tj.upsample(jax.random.key(seed), target, reference.base(seed)) for seed in SEEDS],
+        "sample": [tj.sample(jax.random.key(seed), target, [0.5, 0.5]) for seed in SEEDS],
+    }.items():
+        scores = [reference.score(run) for run in runs]
+        tail = np.median([run.weights @ (np.abs(run.samples[:, 0]) > 3) for run in runs])
+        yield (
+            name,
+            np.median(scores),
+            max(scores),
+            tail / (2 * stats.norm.sf(3)),
+            sum(not run.diagnostics.ok for run in runs),
+        )
+
+
 def main():
     header = ["problem", "s", "score", "ESS", "error", "flagged of 3", "evaluations"]
     table("Simulated regressions from a guess, against a long exact run", header, regression_rows())
@@ -144,3 +172,5 @@ def main():
     table("Distance over the floor", [*header, "evaluations, upsample", "evaluations, sample"], suite_rows())
     table("Log evidence", ["problem", "quadrature", "largest miss", "reported error"], evidence_rows())
     table("Awkward bases for the parabola", ["base", "distinct points", "median", "worst"], awkward_rows())
+    header = ["call", "median", "worst", "share of the mass beyond 3 sd that is found", "flagged of 3"]
+    table("A winding ridge, 1,000 times thinner than long", header, winding_rows())

@@ -16,12 +16,13 @@ from .mcmc import Curve
 COLOURS = {
     "Atlas": "#1f5fa8",
     "NUTS": "#d95f02",
-    "emcee": "#7570b3",
+    "emcee, small": "#b3aee0",
+    "emcee, large": "#5e57a8",
     "Projection": "#66a61e",
     "Student-t": "#e7298a",
     "GetDist": "0.4",
 }
-MCMC = ("NUTS", "emcee")
+MCMC = ("NUTS", "emcee, small", "emcee, large")
 
 
 def measure(name: str) -> dict:
@@ -39,11 +40,13 @@ def measure(name: str) -> dict:
             [np.median([evaluations(run) for run, _ in runs])], [warm], [distance], max(runs[0][1] - warm, 0)
         ), flagged
 
-    atlas, flagged = ours(range(3))
+    atlas, flagged = ours(range(3 if slow else 5))
     goal, budget = atlas.distances[0], 30 if slow else 8
     curves = {"Atlas": atlas}
     curves["NUTS"] = mcmc.nuts(case, goal, budget, 100 if slow else 2000)
-    curves["emcee"] = mcmc.ensemble(case, goal, budget, *((25, 64) if slow else (40, 512)))
+    # Fewer walkers can need fewer evaluations, and more walkers less time.
+    for peer, walkers in zip(MCMC[1:], (32, 128) if slow else (256, 1024), strict=True):
+        curves[peer] = mcmc.ensemble(case, goal, budget, 25, walkers)
 
     # The rest get 200 exact draws as their base, at no cost.
     base, count = reference.base(0), 10_000 if slow else 100_000
@@ -125,7 +128,7 @@ def cost_rows(results: dict):
     if large:
         yield (
             "geometric mean, s >= 3",
-            *[""] * 5,
+            *[""] * 6,
             *(geometric_mean([x[kind] for x in large]) for kind in ("evaluations", "warm", "cold")),
         )
 
@@ -161,7 +164,7 @@ def plot(results: dict) -> None:
         for axis, kind in zip(axes, ("evaluations", "warm", "cold"), strict=True):
             draw_panel(axis, result, kind)
         axes[0].set_ylabel(f"{name}\nhistogram distance")
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=6, frameon=False)
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=7, frameon=False)
     figure.savefig(OUT / "peers.png", dpi=75)
 
     shown = {"lynx_hare": "Predator-prey ODE, 8 parameters", "black_hole": "Black hole, 6 parameters"}
@@ -184,8 +187,7 @@ def main(*names):
         "s",
         "score",
         "sample",
-        "NUTS",
-        "emcee",
+        *MCMC,
         "times fewer evaluations",
         "times faster, warm",
         "times faster, cold",

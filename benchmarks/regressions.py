@@ -31,6 +31,12 @@ def _cycle(period, cosine, sine, x):
     return cosine * jnp.cos(2 * jnp.pi * x / period) + sine * jnp.sin(2 * jnp.pi * x / period)
 
 
+def _ageing(b, index):
+    weeks = np.array([1, 2, 4, 8, 16, 32, 48, 64])[index.astype(int) % 8]
+    degrees = np.array([180, 225, 250, 275])[index.astype(int) // 32]
+    return b[0] - b[1] * weeks * jnp.exp(-b[2] * degrees)
+
+
 # name: (model, parameters, noise, grid)
 _SPECIFICATIONS = {
     "Misra1a": (lambda b, x: b[0] * (1 - jnp.exp(-b[1] * x)), [239, 5.5e-4], 0.1, (78, 760, 14)),
@@ -42,6 +48,7 @@ _SPECIFICATIONS = {
     "Bennett5": (
         lambda b, x: b[0] * (b[1] + x) ** (-1 / b[2]), [-2523, 46.7, 0.932], 1.9e-3, (7.4, 12.3, 154),
     ),
+    "Nelson": (_ageing, [2.59, 5.6e-9, -0.0577], 0.174, (0, 127, 128)),
     "MGH17": (
         lambda b, x: b[0] + _decays(b[1:], x), [0.375, 1.94, 0.01287, -1.46, 0.0221], 1.4e-3, (0, 320, 33),
     ),

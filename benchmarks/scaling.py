@@ -47,9 +47,8 @@ def measure(length: int, count: int, num_samples: int) -> list[float]:
     """Warm seconds for the whole call and for 100,000 more samples, and the process's peak memory."""
     target, centre, root = spectrum(length, 8)
     base, method = laplace_base(centre, root, count), tj.Atlas(max_base=count)
+    tj.upsample(KEY, target, base, num_samples, method=method)
     posterior, seconds = timed(tj.upsample, KEY, target, base, num_samples, method=method)
-    if length < 1_000_000:
-        seconds = timed(tj.upsample, KEY, target, base, num_samples, method=method)[1]
     return [
         seconds,
         warm_seconds(lambda: posterior.draw(KEY)),
@@ -73,10 +72,13 @@ def main(*sections):
         header = ["charts", "a call, ms", "distinct derivatives, ms", "jacfwd(jacfwd), ms"]
         table("d = 100,000, s = 8", [*header, "bare cost, s", "upsample, s", "ratio"], overhead_rows())
     if not sections or "sizes" in sections:
-        sizes = [(10**power, 200, 10**5) for power in (2, 4, 6)] + [(10**4, 2000, 10**5), (10**4, 200, 10**6)]
+        sizes = [(10**power, 200, 10**5) for power in (2, 4, 5, 6)] + [
+            (10**4, 2000, 10**5),
+            (10**4, 200, 10**6),
+        ]
         header = ["d", "n", "samples", "upsample, s", "100,000 more, s", "peak memory, GB", "charts", "ok"]
         rows = ((*size, *in_fresh_process("scaling", *size)) for size in sizes)
-        table("s = 8 (the time at d = 1,000,000 includes compiling)", header, rows)
+        table("s = 8", header, rows)
     if not sections or "stream" in sections:
         header = ["samples", "seconds", "peak memory so far, GB"]
         table("Streaming into a histogram, s = 2", header, in_fresh_process("scaling"))

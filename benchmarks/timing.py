@@ -1,4 +1,4 @@
-"""First and later calls on three of the reference problems, and an injection campaign under vmap."""
+"""First and later calls on the reference problems, and an injection campaign under vmap."""
 
 import json
 import sys
@@ -10,7 +10,7 @@ import numpy as np
 
 import tangentjax as tj
 
-from .common import in_fresh_process, problem, spectrum, table, timed, warm_seconds
+from .common import SUITE, in_fresh_process, problem, spectrum, table, timed, warm_seconds
 
 
 def measure(name: str, cache: str, repeats: str) -> list[float]:
@@ -25,7 +25,7 @@ def measure(name: str, cache: str, repeats: str) -> list[float]:
 
 
 def suite_rows():
-    for name in ("parabola", "Rat43", "lynx_hare"):
+    for name in SUITE:
         size = len(problem(name).init)
         with tempfile.TemporaryDirectory() as cache:
             first, *warm = in_fresh_process("timing", name, cache, 3)
