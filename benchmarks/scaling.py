@@ -3,6 +3,7 @@
 import json
 import resource
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +17,16 @@ KEY = jax.random.key(0)
 
 
 def peak_gigabytes() -> float:
+    status = Path("/proc/self/status")
+    if status.exists():  # on Linux, `getrusage` starts from the parent's peak
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
     return (
         resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
     )
 
 
-def overhead_rows():
-    target, centre, root = spectrum(100_000, 8)
+def overhead(length: int):
+    target, centre, root = spectrum(length, 8)
     base = laplace_base(centre, root)
     report = tj.upsample(KEY, target, base).diagnostics
     whole = timed(tj.upsample, KEY, target, base)[1]
@@ -31,8 +35,7 @@ def overhead_rows():
         """Seconds for one point. The results are written out, and nothing is done with them."""
         compiled = jax.jit(function)
         return (
-            warm_seconds(lambda: [compiled(target._alpha, x).block_until_ready().shape for x in base[:20]])
-            / 20
+            warm_seconds(lambda: [compiled(target._alpha, x).block_until_ready().shape for x in base[:5]]) / 5
         )
 
     call = each(lambda alpha, x: alpha(x))
@@ -40,7 +43,7 @@ def overhead_rows():
     plain = each(lambda alpha, x: jax.jacfwd(jax.jacfwd(alpha))(x))
     charts = int(report.hessian_calls)
     bare = charts * min(distinct, plain) + (int(report.alpha_calls) - charts) * call
-    yield charts, 1e3 * call, 1e3 * distinct, 1e3 * plain, bare, whole, whole / bare
+    return length, charts, 1e3 * call, 1e3 * distinct, 1e3 * plain, bare, whole, whole / bare
 
 
 def measure(length: int, count: int, num_samples: int) -> list[float]:
@@ -69,8 +72,12 @@ def stream() -> list[list[float]]:
 
 def main(*sections):
     if not sections or "overhead" in sections:
-        header = ["charts", "a call, ms", "distinct derivatives, ms", "jacfwd(jacfwd), ms"]
-        table("d = 100,000, s = 8", [*header, "bare cost, s", "upsample, s", "ratio"], overhead_rows())
+        header = ["d", "charts", "a call, ms", "distinct derivatives, ms", "jacfwd(jacfwd), ms"]
+        table(
+            "Against the bare cost, s = 8",
+            [*header, "bare cost, s", "upsample, s", "ratio"],
+            map(overhead, (10**5, 10**6)),
+        )
     if not sections or "sizes" in sections:
         sizes = [(10**power, 200, 10**5) for power in (2, 4, 5, 6)] + [
             (10**4, 2000, 10**5),

@@ -8,6 +8,7 @@ import pytest
 from tangentjax._atlas import lookup
 from tangentjax._core import factoring
 from tangentjax._core.batching import Batcher
+from tangentjax._core.linalg import gram_matrix
 
 
 @pytest.mark.parametrize("length", [4, 8, 600, 1025])
@@ -47,3 +48,11 @@ def test_the_log_determinant_and_its_gradient_with_badly_scaled_rows():
     value, gradient = jax.value_and_grad(factoring.log_abs_determinant)(matrix)
     np.testing.assert_allclose(value, np.linalg.slogdet(matrix)[1])
     np.testing.assert_allclose(gradient, np.linalg.inv(matrix).T)
+
+
+@pytest.mark.parametrize("length", [3, 4 * 4096, 5 * 4096 + 7])
+def test_a_gram_matrix_in_pieces(length):
+    rng = np.random.default_rng(0)
+    rows, signs = rng.standard_normal((3, length)), rng.choice([-1.0, 1.0], length)
+    np.testing.assert_allclose(gram_matrix(rows), rows @ rows.T, atol=1e-9)
+    np.testing.assert_allclose(gram_matrix(rows, signs), rows * signs @ rows.T, atol=1e-9)

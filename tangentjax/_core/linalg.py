@@ -1,6 +1,7 @@
 """Small dense linear algebra. Products ask for full precision, which a GPU does not give by default."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,23 @@ import numpy as np
 
 matmul = partial(jnp.matmul, precision="highest")
 einsum = partial(jnp.einsum, precision="highest")
+
+_PIECE = 4096
+
+
+def gram_matrix(rows: jax.Array, signs: jax.Array | None = None) -> jax.Array:
+    """rows diag(signs) rows^T. On a CPU, long rows are taken in pieces that fit the cache."""
+
+    def product(start: Any, length: int) -> jax.Array:
+        piece = jax.lax.dynamic_slice_in_dim(rows, start, length, 1)
+        signed = piece if signs is None else piece * jax.lax.dynamic_slice_in_dim(signs, start, length)
+        return einsum("pd,qd->pq", signed, piece)
+
+    pieces, rest = divmod(rows.shape[1], _PIECE)
+    if pieces < 4 or jax.default_backend() != "cpu":
+        return product(0, rows.shape[1])
+    last = product(pieces * _PIECE, rest)
+    return jax.lax.fori_loop(0, pieces, lambda index, total: total + product(index * _PIECE, _PIECE), last)
 
 
 def transpose(matrix: jax.Array) -> jax.Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from .._core.factoring import invert_positive
-from .._core.linalg import einsum, matmul, num_terms, pair_index, taylor_terms
+from .._core.linalg import einsum, gram_matrix, matmul, num_terms, pair_index, taylor_terms
 from .._target.derivatives import expand, expand_forward
 from .._target.model import Model
 from .._target.observation import Observation
@@ -63,9 +63,9 @@ def make_chart(model: Model, frame: Frame, theta: jax.Array, order: int) -> Char
         )
 
     residuals = rows[:, : observation.ambient.size]
-    gram = positive = einsum("pd,qd->pq", residuals, residuals)
+    gram = positive = gram_matrix(residuals)
     if observation.signature is not None:
-        gram = einsum("pd,qd->pq", observation.signed(residuals), residuals)
+        gram = gram_matrix(residuals, observation.signature)
     if observation.noise_varies:
         gram = gram.at[0].add(-rows[:, -1]).at[:, 0].add(-rows[:, -1])
     # Where only the second derivatives fail, the chart is of first order.
