@@ -57,7 +57,7 @@ def place_charts(
 def add_charts(surrogate: Surrogate, new: Chart, number: jax.Array, sizes: Sizes) -> Surrogate:
     """Near a pole a chart reaches almost nowhere, and would leave a false peak around it standing.
 
-    Such a chart keeps only its true value, and takes the reach of the chart that invented the peak.
+    Such a chart is marked flat, and takes the reach of the chart that invented the peak.
     """
     before = surrogate.estimate(new.centre, Batcher())
     borrowed = surrogate.charts.metric[before.nearest]

@@ -23,7 +23,7 @@ class Chart(NamedTuple):
     fisher: jax.Array
     metric: jax.Array  # the inverse covariance of the patch over which the manifold is nearly flat
     valid: jax.Array
-    flat: jax.Array  # whether it stands for its value alone, without its derivatives
+    flat: jax.Array  # whether it lies beside a pole, and so may only lower what other charts say
 
 
 def keeps_outputs(model: Model) -> bool:
