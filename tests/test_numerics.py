@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import tangentjax as tj
 from tangentjax._atlas import lookup
 from tangentjax._core import factoring
 from tangentjax._core.batching import Batcher
@@ -56,3 +57,13 @@ def test_a_gram_matrix_in_pieces(length):
     rows, signs = rng.standard_normal((3, length)), rng.choice([-1.0, 1.0], length)
     np.testing.assert_allclose(gram_matrix(rows), rows @ rows.T, atol=1e-9)
     np.testing.assert_allclose(gram_matrix(rows, signs), rows * signs @ rows.T, atol=1e-9)
+
+
+def test_the_density_can_be_differentiated_with_respect_to_a_covariance():
+    cov, residual = np.eye(2) + 0.3, np.array([0.5, -1.0])
+
+    def log_density(scale):
+        prior = tj.GaussianPrior(0, cov=scale * cov)
+        return tj.Target(lambda x: x, cov=scale * cov, log_prior=prior).log_density(residual)
+
+    np.testing.assert_allclose(jax.grad(log_density)(1.0), residual @ np.linalg.solve(cov, residual) - 2)

@@ -58,9 +58,12 @@ def test_the_model_is_traced_once_and_new_arrays_compile_nothing(caplog):
 
 
 @METHODS
-def test_it_lowers_for_cuda_without_callbacks_and_with_full_precision(method):
-    run = jax.jit(lambda key, target: tj.sample(key, target, INIT, method=method).log_weights)
-    text = jax.export.export(run, platforms=["cuda"])(KEY, decay_target()).mlir_module()
+def test_it_lowers_for_cuda_without_callbacks_and_with_full_precision(method, monkeypatch):
+    # With shapes that no other test has, so that no trace made for the CPU is used again.
+    target = tj.Target(lambda x: jnp.sin(x[:, None] * TIMES).sum(0), DATA, bounds=(0, 2))
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    run = jax.jit(lambda key, target: tj.sample(key, target, np.ones(11), method=method).log_weights)
+    text = jax.export.export(run, platforms=["cuda"])(KEY, target).mlir_module()
     assert not re.search(r"custom_call @\w*(callback|lapack)|stablehlo\.(infeed|outfeed|send|recv)", text)
     products = re.findall(r"stablehlo.dot_general.*", text)
     assert products

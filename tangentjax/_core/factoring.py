@@ -19,7 +19,7 @@ def singly(function: Callable[..., Any]) -> Callable[..., Any]:
     single = jax.custom_batching.custom_vmap(lambda *arguments: function(*arguments))
 
     @single.def_vmap
-    def _(size: int, batched: list[bool], *arguments: jax.Array) -> tuple[Any, Any]:
+    def in_a_loop(size: int, batched: list[bool], *arguments: jax.Array) -> tuple[Any, Any]:
         if batched[0]:
             rows = [
                 x if mapped else jnp.broadcast_to(x, (size, *x.shape))
@@ -30,12 +30,18 @@ def singly(function: Callable[..., Any]) -> Callable[..., Any]:
             results = singly(jax.vmap(function, [0 if mapped else None for mapped in batched]))(*arguments)
         return results, jax.tree.map(lambda _: True, results)
 
+    @jax.custom_jvp
     def call(*arguments: jax.Array) -> Any:
         if jax.default_backend() != "cpu":
             return function(*arguments)
         if arguments[0].ndim > 2:
             return jax.lax.map(lambda row: call(*row), arguments)
         return single(*arguments)
+
+    # `custom_vmap` has no reverse mode, which a caller who fits a covariance needs.
+    @call.defjvp
+    def _(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> tuple[Any, Any]:
+        return jax.jvp(function, primals, tangents)
 
     return call
 
@@ -73,7 +79,7 @@ def solve_triangular(
 
 
 def solve_lower(factor: jax.Array, vector: jax.Array) -> jax.Array:
-    """Like `solve_triangular`, and differentiable in both modes."""
+    """Like `solve_triangular`, with derivatives that are safe in a batch too."""
     return jax.lax.custom_linear_solve(
         partial(matmul, factor),
         vector,

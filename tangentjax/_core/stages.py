@@ -10,7 +10,7 @@ from .trees import is_traced
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# On a CPU the older code generator compiles in three fifths of the time, and its code is as fast.
+# On a CPU the older code generator compiles in three fifths of the time, and its code is nearly as fast.
 _QUICK = {"xla_cpu_use_fusion_emitters": False}
 _nothing = jax.jit(lambda: 0)
 
