@@ -86,13 +86,13 @@ def test_lapack_never_gets_a_batch_which_could_hang_a_small_cpu(method):
 def test_a_small_memory_budget_changes_nothing():
     times = np.linspace(0.25, 3, 4000)
     target = tj.Target(
-        lambda x: (x[0] * jnp.exp(-x[1] * times[:, None] * np.ones(8))).mean(1),
+        lambda x: (x[0] * jnp.exp(-x[1] * times[:, None] * np.ones(12))).mean(1),
         2 * np.exp(-0.8 * times),
         4.5,
         bounds=known.BOUNDS,
     )
     base = decay_exact().draws()
-    assert_close(upsample(target, base, memory=3e6), upsample(target, base))
+    assert_close(upsample(target, base, memory=3.5e6), upsample(target, base))
 
 
 def own_decay(theta):
