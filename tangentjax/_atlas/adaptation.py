@@ -73,10 +73,9 @@ def _condense(key: jax.Array, found: Survey) -> tuple[Survey, jax.Array]:
     weights, count = shares(found.log_weights), len(found.x)
     picked = stratified_indices(key, weights**0.5, BLOCK)
     log_copies = jnp.log(count * weights[picked] ** 0.5 / (weights**0.5).sum())
-    block = take(found._replace(tried=None), picked)
+    block = found.rows(picked)
     uneven = ((weights**2).sum() * count > 2) | has_spike(found.log_weights)
-    block = block._replace(log_ratio=block.log_ratio - log_copies, tried=found.tried)
-    return block, uneven
+    return block._replace(log_ratio=block.log_ratio - log_copies), uneven
 
 
 @stage(static_argnames="batcher")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from .._core.batching import Batcher
 from .._core.linalg import largest
 from .._core.stages import stage
-from .._core.trees import take
+from .._core.trees import join
 from .._target.model import Model
 from .sampling import Survey, log_suspicion, shares
 from .scouting import SCOUTS, Scouts
@@ -38,9 +38,7 @@ def choose_probes(key: jax.Array, found: Survey, scouts: Scouts, count: int) -> 
     index = largest(priority, min(count - len(scouted.x), len(chance)) + 1)
     threshold, index = priority[index[-1]], jnp.minimum(index[:-1], len(chance) - 1)
     inclusion = jnp.where(chance[index] > threshold, 1, chance[index] / threshold)
-    points = jax.tree.map(
-        lambda *rows: jnp.concatenate(rows), take(found._replace(tried=None), index), scouted
-    )
+    points = join(found.rows(index), scouted)
     return Probes(
         points, index, jnp.pad(jnp.log(jnp.where(inclusion > 0, inclusion, 1)), (0, len(scouted.x)))
     )
@@ -57,7 +55,7 @@ def _most_hopeful(scouts: Scouts, num_draws: int, count: int) -> Survey:
     seen = seen._replace(log_ratio=jnp.nan_to_num(seen.log_ratio - crowding, nan=-jnp.inf, neginf=-jnp.inf))
     gap = jnp.maximum(seen.estimate.highest - seen.estimate.log_fit, 1e-6)
     harm = seen.estimate.highest + seen.log_ratio + 2 * jnp.log(-jnp.expm1(-gap / 2))
-    return take(seen, largest(jnp.nan_to_num(harm, nan=-jnp.inf), count))
+    return seen.rows(largest(jnp.nan_to_num(harm, nan=-jnp.inf), count))
 
 
 @stage(static_argnames="batcher")

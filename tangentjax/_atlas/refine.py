@@ -7,7 +7,7 @@ from .._core.batching import Batcher
 from .._core.factoring import cholesky
 from .._core.linalg import largest, log_abs_diagonal
 from .._core.stages import stage
-from .._core.trees import choose, take
+from .._core.trees import choose
 from .._geometry.charts import Chart
 from .._target.model import nan_to_impossible
 from .options import Sizes
@@ -32,8 +32,7 @@ def place_charts(
     """Points in the window where the surrogate does most harm, and how many of them are worth a chart."""
     log_total, count = jax.nn.logsumexp(found.log_weights), sizes.new_charts
     if probes is None or truth is None:
-        suspects = largest(log_suspicion(found), 4 * count)
-        points = take(found._replace(tried=None), suspects)
+        points = found.rows(largest(log_suspicion(found), 4 * count))
         harm = total = jnp.exp(log_suspicion(points) - log_total)
     else:
         points = probes.points

@@ -33,6 +33,10 @@ class Survey(NamedTuple):
     def log_weights(self) -> jax.Array:
         return self.estimate.log_fit + self.log_ratio
 
+    def rows(self, index: Any) -> "Survey":
+        """Some of the draws. `tried` belongs to the whole, and is dropped."""
+        return take(self._replace(tried=None), index)
+
 
 def survey(key: jax.Array, surrogate: Surrogate, proposal: Proposal, count: int, batcher: Batcher) -> Survey:
     bells = Bells.of(proposal)
@@ -45,12 +49,12 @@ def survey(key: jax.Array, surrogate: Surrogate, proposal: Proposal, count: int,
         return _store(found, index, block), tried
 
     blocks = -(-count // BLOCK)
-    blank: Any = blank_survey(blocks * BLOCK, proposal.mean.shape[1]), np.int32(0)
+    blank: Any = _blank_survey(blocks * BLOCK, proposal.mean.shape[1]), np.int32(0)
     return _trim(*repeat(add_block, blocks, blank, using=(key, surrogate, proposal)), count)
 
 
 @stage(static_argnums=(0, 1))
-def blank_survey(count: int, size: int) -> Survey:
+def _blank_survey(count: int, size: int) -> Survey:
     points, values = jnp.zeros((count, size)), jnp.zeros(count)
     return Survey(
         points, points, Estimate(values, values, values, jnp.zeros(count, jnp.int32), values), values, values
@@ -71,7 +75,7 @@ def _store(found: Survey, index: int, block: Survey) -> Survey:
 
 @stage(static_argnames="count")
 def _trim(found: Survey, tried: jax.Array, count: int) -> Survey:
-    found = take(found, slice(count))
+    found = found.rows(slice(count))
     return found._replace(
         log_ratio=found.log_ratio + jnp.log(count / tried.astype(found.x.dtype)), tried=tried
     )

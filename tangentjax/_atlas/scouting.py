@@ -14,7 +14,6 @@ from .._core.batching import Batcher
 from .._core.factoring import whitening
 from .._core.linalg import apply, largest, log_abs_diagonal, matmul
 from .._core.stages import stage
-from .._core.trees import take
 from .proposal import Bells
 from .sampling import BLOCK, Survey, in_window, shares, weigh
 from .surrogate import Surrogate
@@ -40,7 +39,7 @@ def scout(key: jax.Array, surrogate: Surrogate, bells: Bells, found: Survey, bat
 
 @stage
 def _first(block: Survey) -> Survey:
-    return take(block, slice(SCOUTS))
+    return block.rows(slice(SCOUTS))
 
 
 @stage(static_argnames="batcher")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from .._core.factoring import invert_positive
 from .._core.linalg import apply, matmul
 from .._core.stages import stage
-from .._core.trees import take
+from .._core.trees import join, take
 from .._geometry.base import Base, stratified_indices, thin
 from .._geometry.frame import Frame, fit_frame
 from .._target.domain import Domain
@@ -103,4 +103,4 @@ def first_proposal(surrogate: Surrogate, base_charts: int) -> Proposal:
         0 * one, jnp.zeros((1, size)), (1 + 2 / size**0.5) * jnp.eye(size)[None], one > 0
     )
     empty = take(defensive._replace(valid=one < 0), jnp.zeros(_SPARE, int))
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), defensive, broad, local, empty)
+    return join(defensive, broad, local, empty)

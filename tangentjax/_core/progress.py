@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 from .stages import inside_trace
-from .trees import PyTree, is_traced
+from .trees import PyTree
 
 _PATIENCE_SECONDS = 2.0
 
@@ -25,7 +25,7 @@ class Progress:
 
     def __call__(self, stage: str, after: PyTree = None) -> None:
         """Names the stage that begins once the arrays in `after` are ready."""
-        if not self._enabled or inside_trace() or is_traced(after):
+        if not self._enabled or inside_trace(after):
             return
         jax.block_until_ready(after)
         elapsed = time.monotonic() - self._start

@@ -6,7 +6,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 
-from .trees import is_traced
+from .trees import PyTree, is_traced
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -24,9 +24,9 @@ def _has_quick_compiler() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def inside_trace() -> bool:
-    """Whether JAX code that runs now is staged into a caller's program, even with concrete arguments."""
-    return is_traced(_nothing())
+def inside_trace(arguments: PyTree) -> bool:
+    """Whether JAX code on these arguments is traced, as it is inside a `jit` even if they are concrete."""
+    return is_traced((_nothing(), arguments))
 
 
 def stage(function: F | None = None, **options: Any) -> Any:
@@ -38,7 +38,7 @@ def stage(function: F | None = None, **options: Any) -> Any:
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
         # Only an outermost jit may have compiler options.
-        outermost = not (inside_trace() or is_traced((arguments, keywords))) and _has_quick_compiler()
+        outermost = not inside_trace((arguments, keywords)) and _has_quick_compiler()
         return (quick if outermost else nested)(*arguments, **keywords)
 
     return cast(F, call)

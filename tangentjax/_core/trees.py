@@ -37,6 +37,10 @@ def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def join(*trees: T) -> T:
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *trees)
+
+
 def write_at(tree: T, start: Any, rows: T) -> T:
     return jax.tree.map(
         lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, start, 0), tree, rows

@@ -105,7 +105,4 @@ def chart_misfit(
     """
     terms = taylor_terms(step, order)
     product = matmul(terms, coefficients.T)
-    if observation is None:
-        return (terms * product).sum()
-    residual = observation.residual(product, theta)
-    return (residual * observation.signed(residual)).sum()
+    return (terms * product).sum() if observation is None else observation.misfit(product, theta)

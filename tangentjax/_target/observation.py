@@ -160,7 +160,11 @@ class Observation:
         """The rest of the normalisation."""
         return jnp.zeros((), theta.dtype) if self.noise_varies else self.log_constant(theta)
 
+    def misfit(self, prediction: jax.Array, theta: jax.Array) -> jax.Array:
+        """The squared residual, in the ambient metric."""
+        residual = self.residual(prediction, theta)
+        return (residual * self.signed(residual)).sum()
+
     def log_fit(self, prediction: jax.Array, theta: jax.Array) -> jax.Array:
         """The log likelihood less `log_fixed`."""
-        residual = self.residual(prediction, theta)
-        return self.log_varying(theta) - 0.5 * (residual * self.signed(residual)).sum()
+        return self.log_varying(theta) - 0.5 * self.misfit(prediction, theta)
