@@ -1,6 +1,7 @@
 import collections
 import json
 import pickle
+import re
 from pathlib import Path
 
 import jax
@@ -119,12 +120,28 @@ def test_a_truncated_file(path, kept):
         tj.load(path)
 
 
-def test_a_flipped_bit(path):
-    content = bytearray(path.read_bytes())
-    content[len(content) // 2] ^= 1
-    path.write_bytes(content)
+def test_flipped_bits_are_reported_or_change_nothing(posterior, path):
+    content, rng = np.fromfile(path, np.uint8), np.random.default_rng(0)
+    # Anywhere, and then in the zip and npy headers, which are a small part of the file.
+    starts = [match.start() for match in re.finditer(b"PK\1\2|PK\3\4|PK\5\6|\x93NUMPY", content.tobytes())]
+    in_headers = np.minimum(rng.choice(starts, (150, 1)) + rng.integers(0, 46, (150, 2)), len(content) - 1)
+    for places in [*rng.integers(0, len(content), (30, 3)), *in_headers]:
+        damaged = content.copy()
+        damaged[places] ^= np.uint8(1) << rng.integers(0, 8, len(places), np.uint8)
+        damaged.tofile(path)
+        try:
+            loaded = tj.load(path)
+        except ValueError as error:
+            assert "truncated or damaged" in str(error)
+        else:
+            assert_same(loaded, posterior)
+
+
+def test_a_missing_array(path):
+    with np.load(path) as stored:
+        np.savez(path.with_suffix(".npz"), **{name: stored[name] for name in stored if name != "lower"})
     with pytest.raises(ValueError, match="damaged"):
-        tj.load(path)
+        tj.load(path.with_suffix(".npz"))
 
 
 def test_foreign_and_newer_files(tmp_path):

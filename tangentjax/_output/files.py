@@ -1,14 +1,7 @@
 """The saved form of a posterior, which docs/file-format.md describes."""
 
 import dataclasses
-import json
 import os
-import secrets
-import shutil
-import zipfile
-import zlib
-from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -18,6 +11,7 @@ import numpy as np
 from .._atlas.finished import Finished
 from .._atlas.proposal import Proposal
 from .._atlas.surrogate import Surrogate
+from .._core import archive
 from .._core.batching import Batcher
 from .._core.status import FLOAT64_CURE, warn
 from .._core.trees import float_dtype
@@ -52,7 +46,6 @@ _DIAGNOSTICS = (
     "_status",
 )
 _ATLAS_SCALARS = ("log_total", "exact", "fingerprint")
-_ZIP_MAGIC = b"PK\x03\x04"
 
 
 def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
@@ -87,70 +80,17 @@ def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
         window = surrogate.window
         arrays |= {"atlas/lower": window.lower, "atlas/upper": window.upper}
         arrays |= {f"atlas/{name}": getattr(atlas, name) for name in _ATLAS_SCALARS}
-    _write_atomically(Path(path), {"header": np.array(json.dumps(header))} | jax.tree.map(np.asarray, arrays))
-
-
-def _write_atomically(path: Path, arrays: dict[str, Any]) -> None:
-    path = path.expanduser().resolve()  # through a link, not over it
-    if not path.parent.is_dir():
-        raise FileNotFoundError(
-            f"Cannot save to {path}: the folder {path.parent} does not exist. Make it first."
-        )
-    draft = path.with_name(f".tangentjax-{secrets.token_hex(8)}.tmp")
-    try:
-        with open(draft, "xb") as file:
-            np.savez(file, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        if path.is_file():
-            shutil.copymode(path, draft)
-        os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)
+    archive.write(path, header, arrays)
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The fields of a posterior, but for its model."""
-    foreign = ValueError(f"{path} is not a tangentjax file. `load` reads only what `Posterior.save` wrote.")
-    with open(Path(path).expanduser(), "rb") as file:
-        if not _ZIP_MAGIC.startswith(file.read(len(_ZIP_MAGIC))):
-            raise foreign
-        file.seek(0)
-        try:
-            with np.load(file, allow_pickle=False) as archive:
-                header = _header(archive)
-                if header is not None and header["version"] == VERSION:
-                    return _fields(header, dict(archive))
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            EOFError,
-            KeyError,
-            ValueError,
-            OSError,
-            NotImplementedError,
-        ) as error:
-            raise ValueError(
-                f"{path} is truncated or damaged ({error}). Copy it again, or save it anew."
-            ) from error
-    if header is None:
-        raise foreign
-    raise ValueError(
-        f"{path} has format version {header['version']}, which is newer than the {VERSION} that this release "
-        "reads. Upgrade tangentjax."
-    )
+    header, arrays = archive.read(path, FORMAT, VERSION)
+    with archive.decoding(path):
+        return _fields(header, arrays)
 
 
-def _header(archive: Mapping[str, np.ndarray]) -> dict[str, Any] | None:
-    try:
-        header = json.loads(str(archive["header"]))
-    except (KeyError, ValueError):
-        return None
-    return header if isinstance(header, dict) and header.get("format") == FORMAT else None
-
-
-def _fields(header: dict[str, Any], stored: dict[str, np.ndarray]) -> dict[str, Any]:
-    arrays: dict[str, Any] = {name: value for name, value in stored.items() if name != "header"}
+def _fields(header: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
     if arrays["samples"].dtype.itemsize > float_dtype().itemsize:
         warn(
             "This file is in float64 but JAX is in float32, so its arrays stay exact, as NumPy's, while "
