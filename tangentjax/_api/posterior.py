@@ -15,9 +15,10 @@ from .._core.batching import Batcher
 from .._core.progress import Progress
 from .._core.stages import stage
 from .._core.status import announce
-from .._core.trees import PyTree, is_traced, record
-from .._output import exports, files, plots, summary
+from .._core.trees import PyTree, is_traced, record, static
+from .._output import exports, files, fit_plot, plots, summary
 from .._output.summary import Summary
+from .._posterior import prediction, reweighting
 from .._posterior.diagnostics import Diagnostics, judge_weights
 from .._posterior.samples import Parameters, WeightedSamples
 from .._target.domain import Domain
@@ -39,6 +40,7 @@ class Posterior(WeightedSamples):
     _base: jax.Array | None  # a thinned copy, for plots
     _atlas: Finished | None
     _model: Model | None
+    _made_by: str = static(default="sampling")  # or "with_prior" or "derive", which part it from its target
 
     def __repr__(self) -> str:
         if is_traced(self) or jnp.ndim(self.log_weights) != 1:
@@ -72,11 +74,22 @@ class Posterior(WeightedSamples):
             base = layout.flatten("function", jax.vmap(function)(self._layout.unflatten(base)))
         everywhere = Domain(jnp.full(layout.size, -jnp.inf), jnp.full(layout.size, jnp.inf), layout.periodic)
         return dataclasses.replace(
-            self, _flat=flat, _layout=layout, _domain=everywhere, _base=base, _atlas=None, _model=None
+            self,
+            _flat=flat,
+            _layout=layout,
+            _domain=everywhere,
+            _base=base,
+            _atlas=None,
+            _model=None,
+            _made_by="derive",
         )
 
     def reweight(self, log_factor: Callable[[PyTree], jax.Array]) -> "Posterior":
-        """This posterior times exp(log_factor), as for a prior applied after the fact (eq:posthocweights)."""
+        """This posterior times exp(log_factor), as for more data (eq:posthocweights).
+
+        `log_factor` takes one sample. The evidence is multiplied by the factor's posterior mean, so the
+        target's own prior stays in it, even a flat one. To exchange the prior, use `with_prior`.
+        """
         self._require_single()
         change = jax.vmap(log_factor)(self.samples)
         if jnp.size(change) != len(self.log_weights):
@@ -89,10 +102,47 @@ class Posterior(WeightedSamples):
             log_evidence=self.log_evidence + gain,
             log_evidence_error=jnp.hypot(self.log_evidence_error, gain_error),
             _atlas=None,
-            _model=None,
         )
         announce(result.diagnostics._status)
         return result
+
+    def with_prior(self, log_prior: Callable[[PyTree], jax.Array]) -> "Posterior":
+        """The posterior and the evidence under another prior, by reweighting. It never calls `alpha`.
+
+        `log_prior` takes one sample, and replaces the target's whole prior. It is taken as given where
+        the old prior has mass, and as zero elsewhere.
+        """
+        if self._made_by == "with_prior":
+            raise ValueError("This posterior's prior has been replaced. Call `with_prior` on the original.")
+        result = self.reweight(reweighting.prior_ratio(self._usable_model("with_prior"), log_prior))
+        return dataclasses.replace(result, _made_by="with_prior")
+
+    def _usable_model(self, call: str) -> Model:
+        if self._made_by == "derive":
+            raise ValueError(f"Derived quantities have no model. Call `{call}` before `derive`.")
+        if self._model is None:
+            raise ValueError(
+                f"A file holds no functions, and `{call}` needs them. Use tj.load(path, target=target), with "
+                "the target that this posterior was made from."
+            )
+        return self._model
+
+    def predict(
+        self, key: jax.Array, num_draws: int = 200, *, memory: float | None = None, mesh: Any = None
+    ) -> PyTree:
+        """`alpha` at `resample(key, num_draws)`: posterior predictive draws, without the noise.
+
+        Args:
+            key: A JAX random key.
+            num_draws: How many, each of which costs one call of `alpha`.
+            memory: A budget in bytes, from which batch sizes follow.
+            mesh: Devices over which to share the calls.
+
+        Returns:
+            The data's structure, with the draws along the first axis of each leaf.
+        """
+        points = self._resampled(key, checks.count("num_draws", num_draws))
+        return prediction.predict(self._usable_model("predict"), points, Batcher.create(memory, mesh))
 
     def _with_weights(self, flat: jax.Array, log_weights: jax.Array, calls: Any = 0) -> "Posterior":
         old = self.diagnostics
@@ -106,8 +156,8 @@ class Posterior(WeightedSamples):
         self._require_single()
         if self._atlas is None:
             raise ValueError(
-                "This posterior has no atlas: Projection, `derive` and `reweight` give samples alone. Use "
-                "method=tj.Atlas()."
+                "This posterior has no atlas: Projection, `derive`, `reweight` and `with_prior` give samples "
+                "alone. Use method=tj.Atlas()."
             )
         if self._atlas.detached:
             raise ValueError(
@@ -196,6 +246,29 @@ class Posterior(WeightedSamples):
         """The weights, their tail, and each marginal against the base's and against half of the samples."""
         return plots.diagnostic_plot(self, self.diagnostics, self._base)
 
+    def plot_fit(
+        self,
+        x: PyTree = None,
+        *,
+        probabilities: float | Sequence[float] = (0.5, 0.9),
+        num_draws: int = 200,
+        key: jax.Array | None = None,
+    ) -> Any:
+        """A figure of the data with the credible bands of `alpha`, above the residuals.
+
+        Args:
+            x: Where the data lie: one array for all their leaves, or one for each. For a leaf with several
+                axes it may follow one of them, and each series gets a panel. The index if left out.
+            probabilities: Of the central bands.
+            num_draws: Behind the bands. Each costs one call of `alpha`.
+            key: Picks the draws. The same ones every time if left out.
+        """
+        levels = fit_plot.read_probabilities(probabilities)
+        points = self._resampled(
+            jax.random.key(0) if key is None else key, checks.count("num_draws", num_draws)
+        )
+        return fit_plot.fit_plot(*prediction.compare(self._usable_model("plot_fit"), points), x, levels)
+
     def to_getdist(self, **options: Any) -> Any:
         """A `getdist.MCSamples` with weights, names, ranges and periodicity. `options` go to it."""
         return exports.to_getdist(self, options)
@@ -215,12 +288,15 @@ class Posterior(WeightedSamples):
 def load(path: str | os.PathLike[str], target: Target | None = None) -> Posterior:
     """Reads what `Posterior.save` wrote. It runs no code from the file.
 
-    `target` is needed only to use the atlas again (`draw`, `log_density`) when that relies on the target's
-    functions: a `log_prior`, noise that is not plain Gaussian, or exact weights.
+    `target` is needed for `predict`, `plot_fit` and `with_prior`, and to use the atlas again (`draw`,
+    `log_density`) when that relies on the target's functions: a `log_prior`, noise that is not plain
+    Gaussian, or exact weights.
     """
     fields = files.read(path)
-    if target is None or fields["_atlas"] is None:
+    if target is None or fields["_made_by"] == "derive":
         return Posterior(**fields, _model=None)
+    if fields["_atlas"] is None:
+        return Posterior(**fields, _model=files.model_for(target, fields["_layout"], fields["_domain"]))
     atlas = files.in_working_precision(fields["_atlas"])
     table = files.stand_in_table(atlas, target) if target._alpha is None and not atlas.exact else None
     model = bind(target, files.layout_for(target, fields["_layout"]), table)

@@ -22,7 +22,7 @@ from .._target.blackbox import Table
 from .._target.domain import Domain
 from .._target.layout import Layout, named_leaves
 from .._target.model import Model, Prior
-from .._target.target import Target
+from .._target.target import Target, bind
 from . import structure
 
 FORMAT, VERSION = "tangentjax-posterior", 1
@@ -62,6 +62,7 @@ def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
         "version": VERSION,
         "parameters": structure.encode(fields["_layout"]),
         "derivatives": report.derivatives,
+        "made_by": fields["_made_by"],
         "atlas": None,
     }
     if atlas is not None:
@@ -106,6 +107,7 @@ def _fields(header: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
     return fields | {
         "_domain": domain,
         "_layout": layout,
+        "_made_by": header.get("made_by", "sampling"),
         "diagnostics": Diagnostics(**report, derivatives=header["derivatives"]),
         "_atlas": header["atlas"] and _atlas(header["atlas"], arrays, domain),
     }
@@ -143,11 +145,33 @@ def layout_for(target: Target, saved: Layout) -> Layout:
     return saved
 
 
+def model_for(target: Target, layout: Layout, domain: Domain) -> Model | None:
+    """The model of samples without an atlas, or None if the target's parameters and bounds are not theirs.
+
+    That is no error, since an early file does not say whether its quantities are derived.
+    """
+    point = jnp.zeros((1, layout.size))
+    table = None if target._alpha is not None else _blank_table(target, point, 1)
+    try:
+        model = bind(target, layout_for(target, layout), table)
+    except (TypeError, ValueError, LookupError, AttributeError):
+        return None
+    return model if _same_bounds(domain, model.domain) else None
+
+
+def _same_bounds(saved: Domain, given: Domain) -> bool:
+    return np.allclose([saved.lower, saved.upper], [given.lower, given.upper], rtol=1e-6, atol=0)
+
+
 def stand_in_table(atlas: Finished, target: Target) -> Table:
     """Serves `bind` in place of the `Tangents` that an atlas was made from, of which a file keeps none."""
-    theta = atlas.surrogate.first_point()[None]
+    surrogate = atlas.surrogate
+    return _blank_table(target, surrogate.first_point()[None], surrogate.charts.coefficients.shape[1])
+
+
+def _blank_table(target: Target, theta: jax.Array, length_without_data: int) -> Table:
     data = jax.tree.leaves(target._data)
-    length = sum(leaf.size for leaf in data) if data else atlas.surrogate.charts.coefficients.shape[1]
+    length = sum(leaf.size for leaf in data) if data else length_without_data
     alpha = jnp.zeros((1, length), jnp.result_type(float, *data))
     return Table(theta, alpha, jnp.zeros((1, length, theta.size)), None)
 
@@ -165,11 +189,10 @@ def reattach(atlas: Finished, model: Model) -> Finished:
         x = charts.centre[jnp.argmax(charts.valid)]
         return surrogate.estimate(x[None], Batcher()).log_fit[0] + model.prior.log_density(theta)
 
-    saved, given = (np.array([box.lower, box.upper]) for box in (atlas.surrogate.prior.domain, model.domain))
     if not (
         charts.coefficients.shape[1:] == chart_shape(model, surrogate.order)
         and np.allclose(log_density(), atlas.fingerprint, rtol=1e-5, atol=0.05)
-        and np.allclose(saved, given, rtol=1e-6, atol=0)
+        and _same_bounds(atlas.surrogate.prior.domain, model.domain)
     ):
         raise ValueError("`target` is not the one that this posterior was made from. Pass that one, or none.")
     return dataclasses.replace(atlas, surrogate=surrogate, detached=False)

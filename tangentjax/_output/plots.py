@@ -10,9 +10,21 @@ from .._posterior.diagnostics import Diagnostics
 from .._posterior.samples import Parameters, WeightedSamples
 from .extras import require
 
-_MAIN, _OTHER, _BASE, _TRUTH = "#1f5fa8", "#d95f02", "#333333", "#2a9d5c"
+MAIN_COLOUR, _OTHER, _BASE, _TRUTH = "#1f5fa8", "#d95f02", "#333333", "#2a9d5c"
 _LEVELS = (0.5, 0.9)
 _MOST_MARGINALS = 12
+
+
+def shown_as(name: str) -> str:
+    """A name as a label: LaTeX that matplotlib can set is kept, and any other dollar sign is only that."""
+    if "$" not in name:
+        return name
+    figure = require("matplotlib.figure", "plot").Figure()
+    try:
+        figure.text(0, 0, name).get_window_extent()
+    except ValueError:
+        return name.replace("$", r"\$")
+    return name
 
 
 def _ranges(samples: WeightedSamples, columns: list[int]) -> np.ndarray:
@@ -43,7 +55,7 @@ def corner_plot(
     def shown(flat: Any) -> np.ndarray:
         return np.asarray(window.wrap(flat), float)[..., columns]
 
-    layers = [(shown(samples._flat), samples.weights, _MAIN, legend[0])]
+    layers = [(shown(samples._flat), samples.weights, MAIN_COLOUR, legend[0])]
     ranges = _ranges(samples, columns)
     if other is not None:
         theirs = other._columns(names)
@@ -54,16 +66,17 @@ def corner_plot(
         widest = np.stack([both[..., 0].min(0), both[..., 1].max(0)], 1)
         ranges = np.where(window.wraps[columns, None], ranges, widest)
 
-    settings = {"bins": 40, "range": ranges, "labels": names, "levels": _LEVELS, "smooth": 0.7}
+    settings = {"bins": 40, "range": ranges, "labels": [*map(shown_as, names)], "levels": _LEVELS}
+    settings |= {"smooth": 0.7, "max_n_ticks": 4}
     # corner's scatter points ignore weights, so they are left out.
-    settings |= {"plot_datapoints": False, "plot_density": False, "no_fill_contours": True, "max_n_ticks": 4}
+    settings |= {"plot_datapoints": False, "plot_density": False, "no_fill_contours": True}
     if truths is not None:
         settings |= {"truths": shown(samples._layout.flatten("truths", truths)), "truth_color": _TRUTH}
     figure, handles = options.pop("fig", None), []
     for points, weights, colour, label in layers:
         look = {
             "color": colour,
-            "fill_contours": colour == _MAIN,
+            "fill_contours": colour == MAIN_COLOUR,
             "hist_kwargs": {"density": True, "color": colour},
         }
         figure = corner.corner(
@@ -114,13 +127,13 @@ def diagnostic_plot(samples: WeightedSamples, report: Diagnostics, base: Any) ->
     weights = np.asarray(samples.weights, float)
     relative = np.sort(weights[weights > 0])[::-1] * len(weights)
 
-    spread.hist(np.log10(np.maximum(relative, 1e-4)), 60, color=_MAIN, log=True)
+    spread.hist(np.log10(np.maximum(relative, 1e-4)), 60, color=MAIN_COLOUR, log=True)
     spread.set(
         xlabel="log10 (weight / mean)",
         ylabel="samples",
         title=f"ESS {float(report.ess):,.0f} of {len(weights):,}",
     )
-    tail.loglog(np.arange(1, len(relative) + 1)[:5000], relative[:5000], color=_MAIN)
+    tail.loglog(np.arange(1, len(relative) + 1)[:5000], relative[:5000], color=MAIN_COLOUR)
     tail.set(xlabel="rank", ylabel="weight / mean", title=f"Pareto k {float(report.pareto_k):.2f}")
 
     window = samples._window()
@@ -130,7 +143,7 @@ def diagnostic_plot(samples: WeightedSamples, report: Diagnostics, base: Any) ->
         if base is not None:
             axis.hist(np.asarray(window.wrap(base))[:, column], 20, color="0.85", label="base", **look)
         for part, colour, label in (
-            (slice(half), _MAIN, "first half"),
+            (slice(half), MAIN_COLOUR, "first half"),
             (slice(half, None), _OTHER, "second half"),
         ):
             axis.hist(
@@ -142,7 +155,7 @@ def diagnostic_plot(samples: WeightedSamples, report: Diagnostics, base: Any) ->
                 label=label,
                 **look,
             )
-        axis.set(xlabel=samples.names[column], yticks=[])
+        axis.set(xlabel=shown_as(samples.names[column]), yticks=[])
         axis.locator_params("x", nbins=4)
     marginals[0].legend(frameon=False, fontsize="small")
     for axis in marginals[len(columns) :]:

@@ -159,11 +159,14 @@ class WeightedSamples:
 
     def resample(self, key: jax.Array, num_samples: int | None = None) -> PyTree:
         """Samples of equal weight, in random order."""
-        self._require_single()
         count = len(self._flat) if num_samples is None else checks.count("num_samples", num_samples)
-        pick_key, order_key = jax.random.split(key)
+        return self._layout.unflatten(self._resampled(key, count))
+
+    def _resampled(self, key: jax.Array, count: int) -> jax.Array:
+        self._require_single()
+        pick_key, order_key = jax.random.split(checks.key(key))
         index = jax.random.permutation(order_key, stratified_indices(pick_key, self.weights, count))
-        return self._layout.unflatten(self._flat[index])
+        return self._flat[index]
 
     def expectation(self, function: Callable[[PyTree], PyTree]) -> Expectation:
         """The posterior mean of a function of one sample, with its errors."""
