@@ -1,4 +1,4 @@
-"""Runs the benchmarks, each in a fresh process, printing tables and saving plots to benchmarks/out."""
+"""Runs a part of the benchmarks, or the headline ones. Tables are printed; files go to benchmarks/out."""
 
 import argparse
 import importlib
@@ -8,12 +8,37 @@ import warnings
 
 import jax
 
-PARTS = ("paper", "accuracy", "honesty", "timing", "dimensions", "scaling", "peers")
+PARTS = {
+    "field": "four real analyses with wide priors",
+    "hard": "ten hard problems, over many seeds",
+    "fifty": "a fit with 50 parameters",
+    "programs": "ten NumPyro programs, against NUTS",
+    "nested": "against nautilus and dynesty",
+    "peers": "against NUTS and emcee",
+    "budget": "accuracy under max_evaluations, against PyVBMC",
+    "first_call": "the README's example in a fresh process, against NUTS",
+    "pool": "a slow BlackBox with one worker and with four",
+    "charts": "a chart's measured cost beside the counted one",
+    "accuracy": "the small problems, awkward bases and more regressions",
+    "honesty": "the verdicts of starved runs",
+    "timing": "first and warm calls, and many data sets under vmap",
+    "scaling": "time and memory as the data and the samples grow",
+    "paper": "the paper's examples, and Projection against NumPy",
+}
+# One seed and short caps, to stay under an hour. `nested` reuses what `field` records.
+HEADLINE = (
+    "field --seeds 1",
+    "nested ours klein Rat43 MGH09 Thurber lynx_hare --seeds 1",
+    "nested nautilus dynesty --cap 90",
+    "first_call",
+    "programs",
+)
 
 
-def run_here(part: str, arguments: list[str]) -> None:
+def run_here(options: argparse.Namespace) -> None:
     jax.config.update("jax_enable_x64", True)
-    if part == "peers":
+    jax.config.update("jax_enable_compilation_cache", False)  # or a first call would not be one
+    if options.part == "peers":
         jax.config.update("jax_num_cpu_devices", 2)  # so that NUTS can run a chain on each core
     import tangentjax as tj
 
@@ -21,25 +46,30 @@ def run_here(part: str, arguments: list[str]) -> None:
 
     warnings.simplefilter("ignore", tj.PosteriorWarning)  # the tables count flagged runs
     common.OUT.mkdir(exist_ok=True)
-    print(f"\n## {part}\n\n{common.machine()}", flush=True)
+    print(f"\n## {options.part}\n\n{common.machine()}", flush=True)
     try:
-        importlib.import_module(f"benchmarks.{part}").main(*arguments)
+        request = common.Request(tuple(options.names), options.seeds, options.cap)
+        importlib.import_module(f"benchmarks.{options.part}").main(request)
     except common.Unavailable as reason:
         print(f"\nSkipped: {reason}.")
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("part", nargs="?", choices=PARTS, help="one part; all of them if left out")
-    parser.add_argument(
-        "only", nargs="*", help="problems for `peers`; overhead, sizes or stream for `scaling`"
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks",
+        description=__doc__,
+        epilog="parts:\n" + "\n".join(f"  {part:12}{about}" for part, about in PARTS.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    options = parser.parse_args()
+    parser.add_argument("part", nargs="?", choices=PARTS, metavar="PART", help="the headline if left out")
+    parser.add_argument("names", nargs="*", metavar="NAME", help="only these problems, tables or samplers")
+    parser.add_argument("--seeds", type=int, metavar="N", help="in place of the part's own number")
+    parser.add_argument("--cap", type=float, metavar="SECONDS", help="for each peer in `nested` or `peers`")
+    options = parser.parse_intermixed_args()
+    if any(value is not None and (value <= 0 or not options.part) for value in (options.seeds, options.cap)):
+        parser.error("--seeds and --cap must be positive, and need a PART")
     if options.part:
-        run_here(options.part, options.only)
+        run_here(options)
     else:
-        sys.exit(
-            max(
-                [subprocess.run([sys.executable, "-m", "benchmarks", part]).returncode != 0 for part in PARTS]
-            )
-        )
+        runs = [subprocess.run([sys.executable, "-m", "benchmarks", *line.split()]) for line in HEADLINE]
+        sys.exit(any(run.returncode for run in runs))

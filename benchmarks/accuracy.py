@@ -1,15 +1,14 @@
-"""The atlas's accuracy with its defaults: on the reference suite, awkward bases and hard problems."""
+"""The atlas's accuracy with its defaults: on the reference suite, awkward bases and more regressions."""
 
 import getdist
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
 import tangentjax as tj
 
 from . import regressions
-from .common import SEEDS, SUITE, Problem, evaluations, geometric_mean, log_densities, problem, table
+from .common import SUITE, Problem, Request, evaluations, geometric_mean, log_densities, problem, table
 from .scoring import NUM_SAMPLES, Reference, mean_distance
 
 LAVISH = tj.Atlas(exact=True, rounds=32, extra_charts=800, extra_calls=12_800)
@@ -57,15 +56,15 @@ def student_distance(case: Problem, base: np.ndarray, seed: int, count: int = NU
     return case.reference.distance(theta, np.exp(log_weights - log_weights.max()))
 
 
-def suite_rows():
+def suite_rows(names, seeds):
     scores = []
-    for case in map(problem, SUITE):
-        reference, bases = case.reference, [case.reference.base(seed) for seed in SEEDS]
-        given = [tj.upsample(jax.random.key(seed), case.target, bases[seed]) for seed in SEEDS]
-        guessed = [tj.sample(jax.random.key(seed), case.target, case.init) for seed in SEEDS]
+    for case in map(problem, names):
+        reference, bases = case.reference, [case.reference.base(seed) for seed in seeds]
+        given = [tj.upsample(jax.random.key(seed), case.target, bases[seed]) for seed in seeds]
+        guessed = [tj.sample(jax.random.key(seed), case.target, case.init) for seed in seeds]
         projected = [
             tj.upsample(jax.random.key(seed), case.target, bases[seed], method=tj.Projection())
-            for seed in SEEDS
+            for seed in seeds
         ]
         scores.append(
             [
@@ -74,7 +73,7 @@ def suite_rows():
                     for group in (given, guessed, projected)
                 ),
                 np.median([smoothed_distance(case, base) for base in bases]) / reference.floor,
-                np.median([student_distance(case, bases[seed], seed) for seed in SEEDS]) / reference.floor,
+                np.median([student_distance(case, bases[seed], seed) for seed in seeds]) / reference.floor,
             ]
         )
         flagged = sum(not posterior.diagnostics.ok for posterior in given + guessed)
@@ -83,13 +82,13 @@ def suite_rows():
     yield "geometric mean", "", *map(geometric_mean, np.transpose(scores)), "", "", ""
 
 
-def evidence_rows():
-    for case in map(problem, ("parabola", "BoxBOD", "klein")):
+def evidence_rows(names, seeds):
+    for case in (problem(name) for name in names if name in ("parabola", "BoxBOD", "klein")):
         (lower, upper), size = case.bounds, len(case.init)
         along = round(3e6 ** (1 / size))
         grid = lower + (upper - lower) * (np.indices((along,) * size).reshape(size, -1).T + 0.5) / along
         exact = jax.nn.logsumexp(log_densities(case.target, grid)) + np.log((upper - lower) / along).sum()
-        runs = [tj.upsample(jax.random.key(seed), case.target, case.reference.base(seed)) for seed in SEEDS]
+        runs = [tj.upsample(jax.random.key(seed), case.target, case.reference.base(seed)) for seed in seeds]
         yield (
             case.name,
             f"{exact:.4f}",
@@ -98,7 +97,7 @@ def evidence_rows():
         )
 
 
-def awkward_rows():
+def awkward_rows(seeds):
     case = problem("parabola")
     pool = case.reference.pool
 
@@ -117,17 +116,17 @@ def awkward_rows():
 
     for name, make in (("three quarters in the minor mode", lopsided), ("raw Metropolis chain", raw)):
         scores = [
-            case.reference.score(tj.upsample(jax.random.key(seed), case.target, make(seed))) for seed in SEEDS
+            case.reference.score(tj.upsample(jax.random.key(seed), case.target, make(seed))) for seed in seeds
         ]
         yield name, len(np.unique(make(0))), np.median(scores), max(scores)
 
 
-def regression_rows():
-    for name in regressions.NAMES:
+def regression_rows(names, seeds):
+    for name in names:
         target, init, _ = regressions.regression(name)
         long = tj.sample(jax.random.key(99), target, init, 500_000, method=LAVISH)
         reference = Reference.from_weighted(np.asarray(long.samples), np.asarray(long.weights))
-        runs = [tj.sample(jax.random.key(seed), target, init) for seed in SEEDS]
+        runs = [tj.sample(jax.random.key(seed), target, init) for seed in seeds]
         reports = [run.diagnostics for run in runs]
         yield (
             name,
@@ -140,37 +139,22 @@ def regression_rows():
         )
 
 
-def winding_rows():
-    """Its exact draws are known, so this reference owes nothing to the atlas."""
-
-    def ridge(theta):
-        return jnp.array([theta[0], 1000 * (theta[1] - jnp.sin(2 * theta[0]))])
-
-    target = tj.Target(ridge, bounds=([-6, -2], [6, 2]))
-    along, across = np.random.default_rng(0).standard_normal((2, 2_000_000))
-    draws = np.stack([along, np.sin(2 * along) + across / 1000], 1)
-    reference = Reference.from_weighted(draws, np.ones(len(draws)))
-    for name, runs in {
-        "upsample": [tj.upsample(jax.random.key(seed), target, reference.base(seed)) for seed in SEEDS],
-        "sample": [tj.sample(jax.random.key(seed), target, [0.5, 0.5]) for seed in SEEDS],
-    }.items():
-        scores = [reference.score(run) for run in runs]
-        tail = np.median([run.weights @ (np.abs(run.samples[:, 0]) > 3) for run in runs])
-        yield (
-            name,
-            np.median(scores),
-            max(scores),
-            tail / (2 * stats.norm.sf(3)),
-            sum(not run.diagnostics.ok for run in runs),
-        )
-
-
-def main():
-    header = ["problem", "s", "score", "ESS", "error", "flagged of 3", "evaluations"]
-    table("Simulated regressions from a guess, against a long exact run", header, regression_rows())
-    header = ["problem", "s", "upsample", "sample", "Projection", "GetDist", "Student-t", "flagged of 6"]
-    table("Distance over the floor", [*header, "evaluations, upsample", "evaluations, sample"], suite_rows())
-    table("Log evidence", ["problem", "quadrature", "largest miss", "reported error"], evidence_rows())
-    table("Awkward bases for the parabola", ["base", "distinct points", "median", "worst"], awkward_rows())
-    header = ["call", "median", "worst", "share of the mass beyond 3 sd that is found", "flagged of 3"]
-    table("A winding ridge, 1,000 times thinner than long", header, winding_rows())
+def main(request: Request):
+    tables, names, others = request.select(
+        ("suite", "evidence", "bases", "regressions"), SUITE, regressions.NAMES
+    )
+    seeds = request.seeds()
+    if "suite" in tables:
+        header = ["problem", "s", "upsample", "sample", "Projection", "GetDist", "Student-t"]
+        header += [f"flagged of {2 * len(seeds)}", "evaluations, upsample", "evaluations, sample"]
+        table("Distance over the floor", header, suite_rows(names, seeds))
+    if "evidence" in tables:
+        header = ["problem", "quadrature", "largest miss", "reported error"]
+        table("Log evidence", header, evidence_rows(names, seeds))
+    if "bases" in tables:
+        header = ["base", "distinct points", "median", "worst"]
+        table("Awkward bases for the parabola", header, awkward_rows(seeds))
+    if "regressions" in tables:
+        header = ["problem", "s", "score", "ESS", "error", f"flagged of {len(seeds)}", "evaluations"]
+        title = "Simulated regressions from a guess, against a long exact run"
+        table(title, header, regression_rows(others, seeds))

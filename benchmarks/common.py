@@ -7,6 +7,7 @@ import platform
 import subprocess
 import sys
 import time
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,11 +22,29 @@ from .scoring import Reference
 OUT = Path(__file__).with_name("out")
 SHARED = Path(os.environ.get("TANGENTJAX_POSTERIORS", Path(__file__).parents[2] / "shared" / "posteriors"))
 SUITE = ("parabola", "BoxBOD", "klein", "Rat43", "MGH09", "Thurber", "lynx_hare")
-SEEDS = range(3)
+FIELD = ("k2_24", "hd164922", "boehm", "gw150914")
 
 
 class Unavailable(Exception):
     """A benchmark's input is not on this machine."""
+
+
+class Request(NamedTuple):
+    """What the command line asks of a part."""
+
+    names: tuple[str, ...] = ()
+    num_seeds: int | None = None
+    cap: float | None = None  # seconds
+
+    def seeds(self, default: int = 3) -> range:
+        return range(self.num_seeds or default)
+
+    def select(self, *groups: Iterable[str]) -> list[list[str]]:
+        """The named members of each group, or all of a group from which none is named."""
+        known = [name for group in groups for name in group]
+        if unknown := [name for name in self.names if name not in known]:
+            sys.exit(f"This part has no {', '.join(unknown)}. It has: {', '.join(known) or 'no names'}.")
+        return [[name for name in group if name in self.names] or list(group) for group in groups]
 
 
 class Problem(NamedTuple):
@@ -35,32 +54,88 @@ class Problem(NamedTuple):
     bounds: tuple[np.ndarray, np.ndarray]
     reference: Reference
     periodic: np.ndarray
+    alpha: Callable
+    log_prior: Callable | None = None
+    log_evidence: float = np.nan
+
+
+def shared(module: str):
+    """A module from the folder of reference posteriors."""
+    if not SHARED.is_dir():
+        raise Unavailable(f"the reference posteriors are not in {SHARED}; set TANGENTJAX_POSTERIORS")
+    if str(SHARED) not in sys.path:
+        sys.path.append(str(SHARED))
+    return importlib.import_module(module)
 
 
 def problem(name: str) -> Problem:
     if name == "black_hole":
         from . import black_hole as hole
 
-        periodic = np.array(hole.NAMES) == "phase"
-        return Problem(
-            name, hole.make_target(), hole.INIT, hole.BOUNDS, Reference.read(hole.REFERENCE), periodic
-        )
-    if not SHARED.is_dir():
-        raise Unavailable(f"the reference posteriors are not in {SHARED}; set TANGENTJAX_POSTERIORS")
-    if str(SHARED) not in sys.path:
-        sys.path.append(str(SHARED))
-    given = importlib.import_module("problems").PROBLEMS[name]
-    target = tj.Target(given.alpha, given.data, given.sigma, bounds=given.bounds, log_prior=given.log_prior)
-    reference = Reference.read(SHARED / "reference" / f"{name}.npz")
-    return Problem(name, target, given.init, given.bounds, reference, np.zeros(len(given.init), bool))
+        periodic, reference = np.array(hole.NAMES) == "phase", Reference.read(hole.REFERENCE)
+        return Problem(name, hole.make_target(), hole.INIT, hole.BOUNDS, reference, periodic, hole.strain)
+    given = (shared("field").FIELD if name in FIELD else shared("problems").PROBLEMS)[name]
+    options = {"bounds": given.bounds, "log_prior": given.log_prior, "periodic": given.periodic}
+    path = SHARED / "reference" / f"{name}.npz"
+    with np.load(path) as stored:
+        log_evidence = float(stored.get("log_evidence", np.nan))
+    return Problem(
+        name,
+        tj.Target(given.alpha, given.data, given.sigma, **options),
+        given.init,
+        given.bounds,
+        Reference.read(path),
+        np.isin(np.arange(len(given.init)), given.periodic),
+        given.alpha,
+        given.log_prior,
+        log_evidence,
+    )
 
 
 def evaluations(posterior: tj.Posterior) -> int:
-    """A Jacobian counts as s and a Hessian as s (s + 1) / 2, on top of the call that comes with each."""
-    report, size = posterior.diagnostics, len(posterior.names)
-    return int(
-        report.alpha_calls + size * report.jacobian_calls + size * (size + 1) // 2 * report.hessian_calls
+    return int(posterior.diagnostics.evaluations)
+
+
+class Outcome(NamedTuple):
+    score: float
+    miss: float  # of the log evidence
+    reported_error: float
+    ok: bool
+    evaluations: int
+    modes: int
+    seconds: float
+
+
+OUTCOME = ["score", "log evidence off by", "reported error", "ok", "evaluations", "modes", "seconds"]
+
+
+def attempt(case, seed: int, *, cold: bool = False, **options) -> tuple[Outcome, tj.Posterior]:
+    """`sample` from the guess of a `Problem` or `HardProblem`. A `cold` run compiles everything anew."""
+    if cold:
+        jax.clear_caches()
+    posterior, seconds = timed(tj.sample, jax.random.key(seed), case.target, case.init, **options)
+    outcome = Outcome(
+        case.reference.score(posterior),
+        float(posterior.log_evidence - case.log_evidence),
+        float(posterior.log_evidence_error),
+        bool(posterior.diagnostics.ok),
+        evaluations(posterior),
+        int(posterior.diagnostics.num_modes),
+        seconds,
     )
+    return outcome, posterior
+
+
+def record(name: str, value) -> None:
+    """Keeps a measurement, so that a table can be put together from separate runs."""
+    draft = OUT / f"{name}.draft"
+    draft.write_text(json.dumps(value))
+    draft.replace(OUT / f"{name}.json")
+
+
+def recorded(name: str):
+    path = OUT / f"{name}.json"
+    return json.loads(path.read_text()) if path.exists() else None
 
 
 def timed(function, *arguments, **options):
@@ -95,6 +170,8 @@ def table(title: str, header: list[str], rows) -> None:
 def cell(value) -> str:
     if isinstance(value, str) or np.asarray(value).dtype == bool:
         return str(value)
+    if np.isnan(value):
+        return "-"
     return f"{float(value):,.0f}" if abs(value) >= 100 else f"{float(value):.3g}"
 
 
@@ -114,11 +191,25 @@ def _bumps(times, theta):
     return sum(theta[k] / (1 + (10 * (times - theta[k + 1])) ** 2) for k in range(0, len(theta), 2))
 
 
-def spectrum(length: int, size: int, signal: float = 30.0) -> tuple[tj.Target, np.ndarray, np.ndarray]:
+class Spectrum(NamedTuple):
+    alpha: Callable
+    data: jax.Array
+    sigma: float
+    bounds: tuple[np.ndarray, np.ndarray]
+    centre: np.ndarray  # of the Laplace approximation
+    root: np.ndarray  # of its covariance
+
+    def target(self, data=None) -> tj.Target:
+        return tj.Target(self.alpha, self.data if data is None else data, self.sigma, bounds=self.bounds)
+
+    def base(self, count: int = 200) -> np.ndarray:
+        return self.centre + np.random.default_rng(0).standard_normal((count, len(self.centre))) @ self.root.T
+
+
+def spectrum(length: int, size: int, signal: float = 30.0) -> Spectrum:
     """Lorentzian lines with free heights and places: mildly nonlinear, and as hard at any length.
 
-    Returns the target, the truth, and the root of the Laplace covariance. `signal` is each line's
-    signal-to-noise ratio.
+    `signal` is each line's signal-to-noise ratio.
     """
     lines = size // 2
     times = jnp.linspace(0, lines / 2, length)
@@ -130,15 +221,7 @@ def spectrum(length: int, size: int, signal: float = 30.0) -> tuple[tj.Target, n
     root = np.linalg.cholesky(np.linalg.inv(jacobian.T @ jacobian))
     spread = np.linalg.norm(root, axis=1)
     centre = truth + root @ root.T @ (jacobian.T @ (data - alpha(truth))) / sigma
-    return (
-        tj.Target(alpha, data, sigma, bounds=(truth - 10 * spread, truth + 10 * spread)),
-        np.asarray(centre),
-        root,
-    )
-
-
-def laplace_base(centre: np.ndarray, root: np.ndarray, count: int = 200) -> np.ndarray:
-    return centre + np.random.default_rng(0).standard_normal((count, len(centre))) @ root.T
+    return Spectrum(alpha, data, sigma, (truth - 10 * spread, truth + 10 * spread), np.asarray(centre), root)
 
 
 @jax.jit

@@ -8,7 +8,7 @@ from matplotlib import pyplot
 
 import tangentjax as tj
 
-from .common import OUT, SEEDS, SUITE, log_densities, problem, table
+from .common import OUT, SUITE, Request, log_densities, problem, table
 
 BAD = 3  # times the floor
 BARE = tj.Atlas(extra_charts=0, extra_calls=0)
@@ -47,14 +47,14 @@ def true_error(case, posterior, exact) -> float:
     return float(np.sqrt(max(1 - exact.weights @ root_ratio / (np.sqrt(mass) if mass > 0.98 else 1), 0)))
 
 
-def main():
-    runs = []
-    for case in map(problem, SUITE):
+def main(request: Request):
+    runs, (chosen,) = [], request.select(SUITE)
+    for case in map(problem, chosen):
         exact = tj.upsample(
             jax.random.key(9), case.target, case.reference.pool, 30_000, method=tj.Atlas(exact=True)
         )
         for diet, (count, shift, method) in DIETS.items():
-            for seed in SEEDS:
+            for seed in request.seeds():
                 base = shifted(case, case.reference.base(seed, count), shift)
                 posterior = tj.upsample(jax.random.key(seed), case.target, base, method=method)
                 score, report = case.reference.score(posterior), posterior.diagnostics

@@ -1,4 +1,4 @@
-"""The paper's five examples beside its figures, and Projection's speed beside the literal six steps."""
+"""The paper's five examples beside its figures, and Projection's speed beside its six steps in NumPy."""
 
 import jax
 import numpy as np
@@ -6,11 +6,10 @@ from matplotlib import pyplot
 
 import tangentjax as tj
 from tangentjax import examples
-from tests import literal
 
-from .common import OUT, SHARED, laplace_base, spectrum, table, timed, warm_seconds
+from .common import OUT, SHARED, Request, spectrum, table, warm_seconds
 
-REPEATS = 5
+EPSILON = 0.05
 
 
 def cases():
@@ -29,7 +28,7 @@ def cases():
         yield name, example, example.method, figure, "redux" in name
 
 
-def accuracy_rows():
+def accuracy_rows(seeds):
     chain = SHARED / "data" / "parabola-base-chain.txt"
     figure, axes = pyplot.subplots(3, 3, figsize=(12, 9), layout="constrained")
     for (name, example, method, published, has_chain), axis in zip(cases(), axes.ravel(), strict=True):
@@ -40,7 +39,7 @@ def accuracy_rows():
             )
             return example.distance(posterior.samples, posterior.weights), posterior
 
-        bases = [example.exact_draws(seed) for seed in range(REPEATS)]
+        bases = [example.exact_draws(seed) for seed in seeds]
         distances, posteriors = zip(*(run(seed, base) for seed, base in enumerate(bases)), strict=True)
         on_chain = run(0, np.loadtxt(chain))[0] if has_chain and chain.exists() else "-"
         found, edges = posteriors[0].histogram(0, example.bins, [side[0] for side in example.bounds])
@@ -53,47 +52,57 @@ def accuracy_rows():
     figure.savefig(OUT / "paper.png", dpi=90)
 
 
-def speed_rows():
-    wave = examples.gravitational_wave()
-    yield speed_row("gravitational waves", wave.target, wave.exact_draws(0), 100)
-    for length, size, count, each in ((173, 2, 1500, 100), (2000, 8, 200, 500)):
-        target, centre, root = spectrum(length, size)
-        yield speed_row("spectrum", target, laplace_base(centre, root, count), each)
+def six_steps(rng, count, data, half_widths, theta, alpha, jacobian, hessian):
+    """Samples, (count, s), and weights from one base point, whose whitened derivatives are given.
+
+    The ambient draws of step 4 are the only array of shape (count, d), and are read once.
+    """
+    metric = jacobian.T @ jacobian
+    pseudoinverse = np.linalg.solve(metric, jacobian.T)
+    flat = hessian.reshape(len(alpha), -1)
+    second_form = np.linalg.norm(flat - jacobian @ (pseudoinverse @ flat), axis=0).reshape(metric.shape)
+    inverse = np.linalg.inv(metric)
+    values, vectors = np.linalg.eigh(inverse)
+    change = vectors * np.sqrt(values)
+    terms = inverse / np.outer(half_widths, half_widths), change.T @ second_form @ change
+    compactness = np.linalg.eigvalsh(terms).max() / EPSILON
+    steps = rng.standard_normal((count, len(alpha))) @ pseudoinverse.T / np.sqrt(compactness)
+    offsets = steps + pseudoinverse @ (alpha - data)
+    form = ((offsets @ metric) * offsets).sum(1) / (1 + compactness)
+    return theta + steps, (1 + 1 / compactness) ** (len(theta) / 2) * np.exp(-form / 2)
 
 
-def speed_row(name, target, base, each):
-    def whitened(theta):
-        return target._alpha(theta) / target._sigma
+def speed_row(length: int, size: int, count: int, each: int):
+    lines = spectrum(length, size)
+    base, method = lines.base(count), tj.Projection(EPSILON)
+    functions = lines.alpha, jax.jacfwd(lines.alpha), jax.jacfwd(jax.jacfwd(lines.alpha))
+    given = [np.asarray(jax.jit(jax.vmap(function))(base)) / lines.sigma for function in functions]
+    data, half_widths = np.asarray(lines.data) / lines.sigma, (lines.bounds[1] - lines.bounds[0]) / 2
 
-    functions = whitened, jax.jacfwd(whitened), jax.jacfwd(jax.jacfwd(whitened))
-    given = [np.asarray(jax.jit(jax.vmap(function))(base)) for function in functions]
-    data, half_widths = (
-        np.asarray(target._data / target._sigma),
-        np.asarray(target._bounds[1] - target._bounds[0]) / 2,
-    )
-
-    def by_hand():
+    def in_numpy():
         rng = np.random.default_rng(0)
-        for parts in zip(base, *given, strict=True):
-            literal.six_steps(*parts, data, half_widths, 0.05, rng.standard_normal((each, len(data))))
+        return [six_steps(rng, each, data, half_widths, *parts) for parts in zip(base, *given, strict=True)]
 
-    ours = warm_seconds(
-        lambda: tj.upsample(jax.random.key(0), target, base, len(base) * each, method=tj.Projection(0.05)), 9
+    def seconds(target, base):
+        return warm_seconds(
+            lambda: tj.upsample(jax.random.key(0), target, base, count * each, method=method), 9
+        )
+
+    theirs = warm_seconds(in_numpy)
+    ours = (
+        seconds(lines.target(), base),
+        seconds(tj.Target(None, data, bounds=lines.bounds), tj.Tangents(*jax.device_put([base, *given]))),
     )
-    theirs = min(timed(by_hand)[1] for _ in range(2))
-    return name, len(data), base.shape[1], len(base), each, ours, theirs, theirs / ours
+    return length, size, count, each, theirs, *ours, *(theirs / x for x in ours)
 
 
-def main():
-    header = [
-        "example",
-        "paper",
-        "paper's chain",
-        f"median of {REPEATS} fresh bases",
-        "worst",
-        "base alone",
-        "Atlas",
-    ]
-    table("Hellinger distance from quadrature", header, accuracy_rows())
-    header = ["model", "d", "s", "n", "m", "Projection, s", "literal NumPy, s", "times faster"]
-    table("Projection, with its derivatives, against the literal steps without them", header, speed_rows())
+def main(request: Request):
+    (tables,), seeds = request.select(("examples", "speed")), request.seeds(5)
+    if "examples" in tables:
+        header = ["example", "paper", "paper's chain", f"median of {len(seeds)} fresh bases", "worst"]
+        table("Hellinger distance from quadrature", [*header, "base alone", "Atlas"], accuracy_rows(seeds))
+    if "speed" in tables:
+        header = ["d", "s", "n", "m", "NumPy, s", "from the model, s", "from Tangents, s"]
+        header += ["times faster, from the model", "times faster, from Tangents"]
+        rows = (speed_row(*sizes) for sizes in ((173, 2, 1500, 100), (2000, 8, 200, 500)))
+        table("Projection against the six steps in NumPy, which is given the derivatives", header, rows)

@@ -1,7 +1,5 @@
 """The cost at which each peer matches the accuracy of `sample`, its base chain and warm-up included."""
 
-import json
-
 import jax
 import numpy as np
 from matplotlib import pyplot
@@ -10,7 +8,7 @@ import tangentjax as tj
 
 from . import mcmc
 from .accuracy import smoothed_distance, student_distance
-from .common import OUT, SUITE, evaluations, geometric_mean, problem, table, timed
+from .common import OUT, SUITE, Request, evaluations, geometric_mean, problem, record, table, timed
 from .mcmc import Curve
 
 COLOURS = {
@@ -25,7 +23,7 @@ COLOURS = {
 MCMC = ("NUTS", "emcee, small", "emcee, large")
 
 
-def measure(name: str) -> dict:
+def measure(name: str, request: Request) -> dict:
     case, slow = problem(name), name == "black_hole"
     reference = case.reference
     jax.clear_caches()
@@ -40,8 +38,8 @@ def measure(name: str) -> dict:
             [np.median([evaluations(run) for run, _ in runs])], [warm], [distance], max(runs[0][1] - warm, 0)
         ), flagged
 
-    atlas, flagged = ours(range(3 if slow else 5))
-    goal, budget = atlas.distances[0], 30 if slow else 8
+    atlas, flagged = ours(range(1 + len(request.seeds(2 if slow else 4))))  # the first compiles
+    goal, budget = atlas.distances[0], request.cap or (30 if slow else 8)
     curves = {"Atlas": atlas}
     curves["NUTS"] = mcmc.nuts(case, goal, budget, 100 if slow else 2000)
     # Fewer walkers can need fewer evaluations, and more walkers less time.
@@ -177,11 +175,11 @@ def plot(results: dict) -> None:
         figure.savefig(OUT / "headline.png", dpi=90)
 
 
-def main(*names):
-    results = {}
-    for name in names or (*SUITE, "black_hole"):
-        results[name] = measure(name)
-        (OUT / "peers.json").write_text(json.dumps(results))
+def main(request: Request):
+    results, (names,) = {}, request.select((*SUITE, "black_hole"))
+    for name in names:
+        results[name] = measure(name, request)
+        record("peers", results)
     header = [
         "problem",
         "s",

@@ -1,4 +1,4 @@
-"""Hard problems of the project's own, as a guard against tuning to the reference suite.
+"""More regressions, as a guard against tuning to the reference suite.
 
 The models, parameter values and noise levels are those of NIST's nonlinear regressions; the data are
 simulated on regular grids. As in the reference suite, the prior is flat over six deviations each way.

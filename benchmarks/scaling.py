@@ -6,12 +6,11 @@ import sys
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 
 import tangentjax as tj
-from tangentjax._target.derivatives import expand_forward
 
-from .common import in_fresh_process, laplace_base, spectrum, table, timed, warm_seconds
+from .charts import distinct_derivatives
+from .common import Request, in_fresh_process, spectrum, table, timed, warm_seconds
 
 KEY = jax.random.key(0)
 
@@ -26,30 +25,32 @@ def peak_gigabytes() -> float:
 
 
 def overhead(length: int):
-    target, centre, root = spectrum(length, 8)
-    base = laplace_base(centre, root)
+    lines = spectrum(length, 8)
+    target, base = lines.target(), lines.base()
     report = tj.upsample(KEY, target, base).diagnostics
     whole = timed(tj.upsample, KEY, target, base)[1]
 
     def each(function):
         """Seconds for one point. The results are written out, and nothing is done with them."""
         compiled = jax.jit(function)
-        return (
-            warm_seconds(lambda: [compiled(target._alpha, x).block_until_ready().shape for x in base[:5]]) / 5
-        )
+        return warm_seconds(lambda: [timed(compiled, lines.alpha, x)[1] for x in base[:5]]) / 5
 
     call = each(lambda alpha, x: alpha(x))
-    distinct = each(lambda alpha, x: expand_forward(alpha, x, jnp.asarray(root), 2))
+    distinct = each(distinct_derivatives)
     plain = each(lambda alpha, x: jax.jacfwd(jax.jacfwd(alpha))(x))
-    charts = int(report.hessian_calls)
-    bare = charts * min(distinct, plain) + (int(report.alpha_calls) - charts) * call
+    charts, jacobians = int(report.hessian_calls), int(report.jacobian_calls)
+    bare = (
+        charts * min(distinct, plain)
+        + (jacobians - charts) * each(lambda alpha, x: jax.jacfwd(alpha)(x))
+        + (int(report.alpha_calls) - jacobians) * call
+    )
     return length, charts, 1e3 * call, 1e3 * distinct, 1e3 * plain, bare, whole, whole / bare
 
 
 def measure(length: int, count: int, num_samples: int) -> list[float]:
     """Warm seconds for the whole call and for 100,000 more samples, and the process's peak memory."""
-    target, centre, root = spectrum(length, 8)
-    base, method = laplace_base(centre, root, count), tj.Atlas(max_base=count)
+    lines = spectrum(length, 8)
+    target, base, method = lines.target(), lines.base(count), tj.Atlas(max_base=count)
     tj.upsample(KEY, target, base, num_samples, method=method)
     posterior, seconds = timed(tj.upsample, KEY, target, base, num_samples, method=method)
     return [
@@ -62,31 +63,31 @@ def measure(length: int, count: int, num_samples: int) -> list[float]:
 
 
 def stream() -> list[list[float]]:
-    target, centre, root = spectrum(100, 2)
-    posterior = tj.upsample(KEY, target, laplace_base(centre, root))
+    lines = spectrum(100, 2)
+    posterior = tj.upsample(KEY, lines.target(), lines.base())
     runs = (
         (count, timed(posterior.stream_histogram, KEY, count, [0, 1])[1]) for count in (10**6, 10**7, 10**8)
     )
     return [[count, seconds, peak_gigabytes()] for count, seconds in runs]
 
 
-def main(*sections):
-    if not sections or "overhead" in sections:
+def main(request: Request):
+    sections, powers = request.select(("overhead", "sizes", "stream"), ("1e2", "1e4", "1e5", "1e6"))
+    lengths = [int(float(power)) for power in powers]
+    if "overhead" in sections:
         header = ["d", "charts", "a call, ms", "distinct derivatives, ms", "jacfwd(jacfwd), ms"]
         table(
             "Against the bare cost, s = 8",
             [*header, "bare cost, s", "upsample, s", "ratio"],
-            map(overhead, (10**5, 10**6)),
+            (overhead(length) for length in lengths if length >= 10**5),
         )
-    if not sections or "sizes" in sections:
-        sizes = [(10**power, 200, 10**5) for power in (2, 4, 5, 6)] + [
-            (10**4, 2000, 10**5),
-            (10**4, 200, 10**6),
-        ]
+    if "sizes" in sections:
+        sizes = [(length, 200, 10**5) for length in lengths]
+        sizes += [(10**4, 2000, 10**5), (10**4, 200, 10**6)] * (10**4 in lengths)
         header = ["d", "n", "samples", "upsample, s", "100,000 more, s", "peak memory, GB", "charts", "ok"]
         rows = ((*size, *in_fresh_process("scaling", *size)) for size in sizes)
         table("s = 8", header, rows)
-    if not sections or "stream" in sections:
+    if "stream" in sections:
         header = ["samples", "seconds", "peak memory so far, GB"]
         table("Streaming into a histogram, s = 2", header, in_fresh_process("scaling"))
 

@@ -10,7 +10,7 @@ import numpy as np
 
 import tangentjax as tj
 
-from .common import SUITE, in_fresh_process, problem, spectrum, table, timed, warm_seconds
+from .common import SUITE, Request, in_fresh_process, problem, spectrum, table, timed, warm_seconds
 
 
 def measure(name: str, cache: str, repeats: str) -> list[float]:
@@ -24,49 +24,42 @@ def measure(name: str, cache: str, repeats: str) -> list[float]:
     return [first, *(float(np.median(seconds)) for seconds in (later, given) if seconds)]
 
 
-def suite_rows():
-    for name in SUITE:
+def suite_rows(names):
+    for name in names:
         size = len(problem(name).init)
         with tempfile.TemporaryDirectory() as cache:
             first, *warm = in_fresh_process("timing", name, cache, 3)
             yield name, size, first, *in_fresh_process("timing", name, cache, 0), *warm
 
 
-def campaign_rows():
-    target, centre, _ = spectrum(200, 4)
-    noise = target._sigma * np.random.default_rng(1).standard_normal((100, 200))
-    data, keys = target._alpha(centre) + noise, jax.random.split(jax.random.key(0), 100)
-
-    def fit(key, data):
-        return tj.sample(
-            key, tj.Target(target._alpha.unwrap(), data, target._sigma, bounds=target._bounds), centre, 10_000
-        )
+def campaign_rows(count: int = 100):
+    lines = spectrum(200, 4)
+    noise = lines.sigma * np.random.default_rng(1).standard_normal((count, 200))
+    data, keys = lines.alpha(lines.centre) + noise, jax.random.split(jax.random.key(0), count)
 
     def summary(key, data):
-        posterior = fit(key, data)
-        return posterior.weights @ (posterior.samples < centre), posterior.diagnostics.ok
+        posterior = tj.sample(key, lines.target(data), lines.centre, 10_000)
+        return posterior.weights @ (posterior.samples < lines.centre), posterior.diagnostics.ok
 
     compiled, compile_seconds = timed(lambda: jax.jit(jax.vmap(summary)).lower(keys, data).compile())
     (ranks, ok), seconds = timed(compiled, keys, data)
-    covered = (jnp.abs(ranks - 0.5) < 0.45).mean()
-    alone = warm_seconds(lambda: summary(keys[0], data[0]))
-    yield compile_seconds, seconds, 100 * alone, ok.sum(), covered
+    jax.block_until_ready(summary(keys[0], data[0]))
+    looped = timed(lambda: list(map(summary, keys, data)))[1]
+    yield compile_seconds, seconds, looped, looped / seconds, ok.sum(), (jnp.abs(ranks - 0.5) < 0.45).mean()
 
 
-def main():
+def main(request: Request):
+    tables, names = request.select(("calls", "campaign"), SUITE)
     terms = jnp.asarray(np.random.default_rng(0).standard_normal((100_000, 1000)))
     log_sum_exp = jax.jit(lambda terms: jax.nn.logsumexp(terms, axis=1))
     print(f"\nLog-sum-exp over 100,000 x 1,000 terms: {warm_seconds(lambda: log_sum_exp(terms)):.2f} s")
-    header = [
-        "compile, s",
-        "jit(vmap(sample)), s",
-        "100 x one plain call, s",
-        "ok",
-        "truths inside the 90% interval",
-    ]
-    table("100 data sets, d = 200, s = 4, 10,000 samples each", header, campaign_rows())
-    header = ["problem", "s", "first sample", "with a full persistent cache", "warm sample", "warm upsample"]
-    table("Seconds for 100,000 samples", header, suite_rows())
+    if "campaign" in tables:
+        header = ["compile, s", "jit(vmap(sample)), s", "a warm loop, s", "times faster", "ok"]
+        header += ["truths inside the 90% interval"]
+        table("100 data sets, d = 200, s = 4, 10,000 samples each", header, campaign_rows())
+    if "calls" in tables:
+        header = ["problem", "s", "first sample", "with a full persistent cache"]
+        table("Seconds for 100,000 samples", [*header, "warm sample", "warm upsample"], suite_rows(names))
 
 
 if __name__ == "__main__":

@@ -1,0 +1,59 @@
+"""The accuracy that a cap on evaluations buys, beside PyVBMC's (Acerbi 2018) with its defaults."""
+
+import contextlib
+import importlib.util
+import io
+
+import jax
+import numpy as np
+
+from .common import Problem, Request, attempt, problem, table, timed
+from .scoring import NUM_SAMPLES
+
+BUDGETS = ("1000", "2000", "5000", "10000", "20000", "50000")
+PLAUSIBLE = (0.16, 0.84)  # the central 68% of the prior, as PyVBMC advises
+
+
+def with_pyvbmc(case: Problem, seed: int) -> tuple[float, bool, int, float]:
+    """Its score, its own verdict, its evaluations and its seconds."""
+    from pyvbmc import VBMC
+
+    jax.clear_caches()
+    (lower, upper), log_density = case.bounds, jax.jit(case.target.log_density)
+    box = (side[None] for side in (lower, upper, *(lower + share * (upper - lower) for share in PLAUSIBLE)))
+
+    def run():
+        sampler = VBMC(
+            lambda x: float(log_density(x.ravel())), case.init[None], *box, {"display": "off"}, seed=seed
+        )
+        fitted, results = sampler.optimize()
+        return fitted.sample(NUM_SAMPLES)[0], bool(results["success_flag"]), int(results["func_count"])
+
+    with contextlib.redirect_stdout(io.StringIO()):
+        (samples, ok, cost), seconds = timed(run)
+    return case.reference.distance(samples) / case.reference.floor, ok, cost, seconds
+
+
+def summary(runs: list[tuple[float, bool, int, float]]) -> tuple:
+    scores, ok, costs, seconds = np.transpose(runs)
+    return np.median(scores), scores.max(), ok.sum(), costs.max(), seconds[0]
+
+
+def rows(names: list[str], samplers: list[str], budgets: list[str], seeds: range):
+    for case in map(problem, names):
+        for budget in map(int, budgets if "ours" in samplers else ()):
+            runs = [attempt(case, seed, cold=seed == seeds[0], max_evaluations=budget)[0] for seed in seeds]
+            yield case.name, budget, *summary([(x.score, x.ok, x.evaluations, x.seconds) for x in runs])
+        if "pyvbmc" in samplers:
+            yield case.name, "PyVBMC", *summary([with_pyvbmc(case, seed) for seed in seeds])
+
+
+def main(request: Request):
+    names, samplers, budgets = request.select(("BoxBOD", "Rat43", "Thurber"), ("ours", "pyvbmc"), BUDGETS)
+    if "pyvbmc" in samplers and not importlib.util.find_spec("pyvbmc"):
+        print("\nPyVBMC is left out: it is not installed.")
+        samplers.remove("pyvbmc")
+    seeds = request.seeds()
+    header = ["problem", "max_evaluations", "median score", "worst score", f"ok of {len(seeds)}"]
+    header += ["most evaluations", "first run, s"]
+    table("Score against budget", header, rows(names, samplers, budgets, seeds))

@@ -1,0 +1,175 @@
+"""What nautilus and dynesty spend to be as accurate as `sample`, compiling included on both sides.
+
+Every run is recorded in benchmarks/out, and the comparison is made from all the records there. So samplers
+can be named and run apart, and `table` runs none. A peer is run again only for a longer cap.
+"""
+
+import contextlib
+import io
+import time
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from matplotlib import pyplot
+from scipy import special
+
+from .common import FIELD, OUT, Problem, Request, geometric_mean, problem, record, recorded, table
+from .field import cold_table
+from .nested_samplers import DEFAULTS, VARIANTS, OutOfTime, UnitCube
+from .quadrature import over_rows
+
+PROBLEMS = (*FIELD, "klein", "Rat43", "MGH09", "Thurber", "lynx_hare")
+PEERS = DEFAULTS | VARIANTS
+CAP = 600.0  # seconds, unless the command line says otherwise
+ENOUGH = 0.75  # a score at which a peer can stop: better than `sample` gets on any of these
+FITTED = 4  # the last points of a curve, which span a doubling of the effective size
+FALLING = 0.8  # unless their squared score falls to this share, the peer is stuck and has no trend to follow
+
+
+class Cost(NamedTuple):
+    evaluations: float
+    seconds: float
+    mark: str = ""  # "*" if extrapolated, ">" if only a lower limit
+
+
+def follow(case: Problem, peer: str, cap: float) -> dict:
+    """A peer's curve: evaluations, seconds, score and evidence miss at each stage, and its whole cost."""
+    jax.clear_caches()
+    cube, points = UnitCube(case, cap), []
+    transform = over_rows(lambda unit: cube.transform(unit)[0])
+    with (
+        contextlib.redirect_stdout(io.StringIO()),  # dynesty reports the end of its time as a crash
+        contextlib.redirect_stderr(io.StringIO()),
+        contextlib.suppress(OutOfTime),
+        contextlib.closing(PEERS[peer](cube)) as results,
+    ):
+        for unit, log_weights, log_evidence in results:
+            seconds, paused = cube.seconds, time.perf_counter()
+            score = (
+                case.reference.distance(transform(unit), special.softmax(log_weights)) / case.reference.floor
+            )
+            points.append([cube.evaluations, seconds, score, float(log_evidence - case.log_evidence)])
+            cube.started += time.perf_counter() - paused  # scoring is not the peer's time
+            if score <= ENOUGH:
+                break
+    noise = case.reference.noise / case.reference.floor
+    return {"points": points, "spent": [cube.evaluations, cube.seconds], "cap": cap, "noise": noise}
+
+
+def peer_rows(names: list[str], peers: list[str], cap: float):
+    for name in names:
+        for peer in peers:
+            curve = recorded(f"{peer}-{name}")
+            if curve is None or (curve["cap"] < cap and not any(x[2] <= ENOUGH for x in curve["points"])):
+                curve = follow(problem(name), peer, cap)
+                record(f"{peer}-{name}", curve)
+            yield name, peer, *(curve["points"] or [[*curve["spent"], "unfinished", ""]])[-1]
+
+
+def cost_to_match(curve: dict, goal: float) -> Cost:
+    """Between two measured points, or beyond the last along the trend of the last few.
+
+    A sample's squared score, less the reference's noise, is inversely proportional to its effective size.
+    So cost is taken as linear in that inverse, with the slope that was measured.
+    """
+    if not curve["points"]:
+        return Cost(*curve["spent"], ">")
+    points = np.array(curve["points"])
+    costs, scores = points[:, :2], points[:, 2]
+    sizes, wanted = (1 / np.maximum(x**2 - curve["noise"] ** 2, 1e-9) for x in (scores, goal))
+    if (scores <= goal).any():
+        first = np.argmax(scores <= goal)
+        pair = slice(max(first - 1, 0), first + 1)
+        return Cost(*(np.interp(wanted, sizes[pair], column) for column in costs[pair].T))
+    if len(points) < FITTED or sizes[-FITTED] > FALLING * sizes[-1] or goal <= curve["noise"]:
+        return Cost(*costs[-1], ">")
+    slopes = (costs[-1] - costs[-FITTED]) / (sizes[-1] - sizes[-FITTED])
+    return Cost(*(costs[-1] + slopes * (wanted - sizes[-1])), "*")
+
+
+class Comparison(NamedTuple):
+    score: float
+    flagged: int
+    ours: Cost
+    curves: dict[str, dict]
+    costs: dict[str, Cost]
+
+    @classmethod
+    def read(cls, name: str) -> "Comparison | None":
+        runs = recorded(f"ours-{name}")
+        curves = {peer: curve for peer in PEERS if (curve := recorded(f"{peer}-{name}"))}
+        if not runs or not curves:
+            return None
+        score, *ours = (np.median([run[key] for run in runs]) for key in ("score", "evaluations", "seconds"))
+        costs = {peer: cost_to_match(curve, score) for peer, curve in curves.items()}
+        return cls(score, sum(not run["ok"] for run in runs), Cost(*ours), curves, costs)
+
+    def ratio(self, kind: int, peer: str | None) -> tuple[float, str]:
+        """A peer's evaluations (0) or seconds (1) over ours, and its mark. None stands for the best peer."""
+        theirs = self.costs[peer] if peer else min(self.costs.values(), key=lambda cost: cost[kind])
+        return theirs[kind] / self.ours[kind], theirs.mark
+
+
+def marked(text: str, marks: str) -> str:
+    return "> " * (">" in marks) + text + "*" * ("*" in marks)
+
+
+def comparison_rows(found: dict[str, Comparison], peers: list[str]):
+    def cost(value: Cost | None) -> str:
+        return (
+            marked(f"{value.evaluations / 1e3:,.0f} k, {value.seconds:,.0f} s", value.mark) if value else "-"
+        )
+
+    def ratios(group: list[Comparison], peer: str | None = None):
+        for kind in (0, 1):
+            values, marks = zip(*(each.ratio(kind, peer) for each in group), strict=True)
+            yield marked(f"{geometric_mean(values):,.1f}", "".join(marks))
+
+    for name, each in found.items():
+        theirs = (cost(each.costs.get(peer)) for peer in peers)
+        yield name, each.score, each.flagged, cost(each.ours), *theirs, *ratios([each])
+    for label, names in (("field", FIELD), ("all", PROBLEMS)):
+        if group := [found[name] for name in names if name in found]:
+            complete = [all(peer in each.costs for each in group) for peer in peers]
+            singly = (
+                "{} x, {} x".format(*ratios(group, peer)) if has_all else "-"
+                for peer, has_all in zip(peers, complete, strict=True)
+            )
+            yield f"geometric mean, {label}", "", "", "", *singly, *ratios(group)
+
+
+def plot(found: dict[str, Comparison]) -> None:
+    figure, grid = pyplot.subplots(
+        len(found), 2, figsize=(9, 2.4 * len(found)), squeeze=False, sharey="row", layout="constrained"
+    )
+    for axes, (name, each) in zip(grid, found.items(), strict=True):
+        for kind, axis in enumerate(axes):
+            axis.loglog(each.ours[kind], each.score, "*", color="C0", ms=13, label="tangentjax")
+            axis.tick_params("x", which="minor", labelbottom=False)
+            for peer, curve in each.curves.items():
+                points, colour = np.reshape(curve["points"], (-1, 4)), f"C{1 + list(PEERS).index(peer)}"
+                axis.loglog(points[:, kind], points[:, 2], ".-", color=colour, label=peer)
+                if each.costs[peer].mark == "*":
+                    ends = [points[-1, kind], each.costs[peer][kind]], [points[-1, 2], each.score]
+                    axis.loglog(*ends, ":", color=colour)
+        axes[0].set(xlabel="model evaluations", ylabel=f"{name}\ndistance / floor")
+        axes[1].set(xlabel="seconds, with compiling")
+    lines = {line.get_label(): line for axis in grid[:, 0] for line in axis.get_legend_handles_labels()[0]}
+    figure.legend(handles=list(lines.values()), loc="outside upper center", ncols=5, frameon=False)
+    figure.savefig(OUT / "nested.png", dpi=75)
+
+
+def main(request: Request):
+    names, samplers = request.select(PROBLEMS, ("ours", *PEERS, "table"))
+    if "ours" in samplers:
+        cold_table(names, request.seeds())
+    if peers := [peer for peer in PEERS if peer in samplers and (peer in DEFAULTS or peer in request.names)]:
+        header = ["problem", "peer", "evaluations", "seconds", "score", "log evidence off by"]
+        table("Where each peer stopped", header, peer_rows(names, peers, request.cap or CAP))
+    if found := {name: each for name in names if (each := Comparison.read(name))}:
+        peers = [peer for peer in PEERS if any(peer in each.costs for each in found.values())]
+        header = ["problem", "score", "flagged", "sample", *peers, "times fewer evaluations", "times faster"]
+        title = "Cost of equal accuracy (* extrapolated; > stopped short, with no trend to follow)"
+        table(title, header, comparison_rows(found, peers))
+        plot(found)
