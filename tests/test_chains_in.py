@@ -12,7 +12,7 @@ import pytest
 from numpyro import distributions
 
 import tangentjax as tj
-from tangentjax._chain.reading import read_base
+from tangentjax._readers.base import read_base
 
 from . import known
 from .known import KEY, METHODS, decay_exact, decay_target, upsample

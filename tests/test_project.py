@@ -8,6 +8,7 @@ from . import known
 STAGES = [
     "_core",
     "_target",
+    "_readers",
     "_chain",
     "_geometry",
     "_posterior",

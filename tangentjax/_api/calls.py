@@ -10,7 +10,6 @@ from .._atlas.method import build_and_draw
 from .._atlas.options import Atlas
 from .._chain import run
 from .._chain.kernels import MALA, Kernel
-from .._chain.reading import read_base, read_weights
 from .._chain.run import Chain, Plan
 from .._core import checks
 from .._core.batching import Batcher
@@ -20,6 +19,7 @@ from .._core.status import Fault, announce, flag, raise_if_fatal
 from .._core.trees import PyTree, is_traced
 from .._geometry.base import Base
 from .._projection.method import Projection, project
+from .._readers.base import read_base, read_weights
 from .._target import validation
 from .._target.blackbox import Tangents
 from .._target.model import Calls, Model

@@ -6,17 +6,37 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._core.names import NAME_ATTRIBUTE, note_for, substitutes
 from .._posterior.samples import WeightedSamples
 from .._target.layout import ARRAY_NAME, Layout, named_leaves
 from .extras import require
+
+# GetDist's files cut a label at "#" and turn "!" into a backslash, so those two become their lookalikes.
+_IN_MATH = {"\\#": r"\sharp{}", "#": r"\sharp{}", "\\!": "", "!": "\N{LATIN LETTER RETROFLEX CLICK}"}
+_IN_TEXT = {" ": r"\ ", "\\": r"\backslash{}", "^": r"\wedge{}", "~": r"\sim{}", '"': "''"}
+_IN_TEXT |= {mark: "\\" + mark for mark in "_%${}"} | {mark: _IN_MATH[mark] for mark in "#!"}
+
+
+def _getdist_name(name: str) -> str:
+    return "".join("_" if mark in " *?" or not mark.isprintable() else mark for mark in name) or "_"
+
+
+def _getdist_label(name: str) -> str:
+    """One line of LaTeX without dollars. What stands between a pair of them is LaTeX already."""
+    parts = re.split(r"\$([^$]+)\$", "".join(mark if mark.isprintable() else " " for mark in name))
+    for index, part in enumerate(parts):
+        if index % 2:
+            parts[index] = re.sub(r"\\?[#!]", lambda match: _IN_MATH[match[0]], part)
+        elif part:
+            parts[index] = r"\mathrm{" + "".join(_IN_TEXT.get(mark, mark) for mark in part) + "}"
+    return "".join(parts)
 
 
 def to_getdist(samples: WeightedSamples, options: dict[str, Any]) -> Any:
     getdist = require("getdist", "getdist")
     samples._require_single()
     domain = samples._domain
-    # GetDist refuses these characters in a name.
-    names = [re.sub(r"[\s*?]", "_", name) for name in samples.names]
+    names = options.get("names") or substitutes(samples.names, _getdist_name)
     ranges = {
         name: [*(float(end) if np.isfinite(end) else None for end in ends), *([True] if periodic else [])]
         for name, periodic, *ends in zip(names, domain.periodic, domain.lower, domain.upper, strict=True)
@@ -26,16 +46,19 @@ def to_getdist(samples: WeightedSamples, options: dict[str, Any]) -> Any:
         "samples": np.asarray(samples._flat, float)[weights > 0],
         "weights": weights[weights > 0] * len(weights),
         "names": names,
-        "labels": [
-            r"\mathrm{" + re.sub(r"([_#%&$])", r"\\\1", name).replace(" ", r"\ ") + "}"
-            for name in samples.names
-        ],
+        "labels": [_getdist_label(name) for name in samples.names],
         "ranges": ranges,
         # Not a Markov chain: there is no burn-in, and no autocorrelation to widen the kernels for.
         "sampler": "uncorrelated",
         "ignore_rows": 0,
     }
-    return getdist.MCSamples(**defaults | options)
+    exported = getdist.MCSamples(**defaults | options)
+    exported.precision = "%.16e"  # of its text files, whose usual nine digits cannot hold a GPS time
+    originals = {} if "names" in options else dict(zip(names, samples.names, strict=True))
+    for info in exported.paramNames.names:
+        if originals.get(info.name, info.name) != info.name:
+            info.comment = note_for(originals[info.name])
+    return exported
 
 
 def to_arviz(samples: WeightedSamples, key: jax.Array, count: int) -> Any:
@@ -44,8 +67,20 @@ def to_arviz(samples: WeightedSamples, key: jax.Array, count: int) -> Any:
     variables = {path or ARRAY_NAME: leaf for path, leaf in named_leaves(draws).items()}
     if layout.names != Layout.of(layout.unflatten(np.zeros(layout.size))).names:
         variables = dict(zip(layout.names, draws.reshape(count, -1).T, strict=True))
-    posterior = {name: np.asarray(values)[None] for name, values in variables.items()}
+
+    def repair(name: str) -> str:
+        """A variable that is named like a dimension is lost, and netCDF reads "/" as a group."""
+        reserved = name in ("", "chain", "draw") or re.fullmatch(r".*_dim_\d+", name, re.DOTALL)
+        return name.replace("/", "_") + "_" if reserved or "/" in name else name
+
+    names = dict(zip(variables, substitutes(list(variables), repair), strict=True))
+    posterior = {names[name]: np.asarray(values)[None] for name, values in variables.items()}
     # The old line takes the new line's form without complaint, and makes nonsense of it.
     if arviz.__version__.startswith("0."):
-        return arviz.from_dict(posterior=posterior)
-    return arviz.from_dict({"posterior": posterior})
+        exported = arviz.from_dict(posterior=posterior)
+    else:
+        exported = arviz.from_dict({"posterior": posterior})
+    for name, substitute in names.items():
+        if substitute != name:
+            exported.posterior[substitute].attrs[NAME_ATTRIBUTE] = name
+    return exported
