@@ -9,7 +9,7 @@ from ._core.status import PosteriorWarning
 from ._posterior.samples import hellinger
 from ._projection.method import Projection
 from ._target.blackbox import BlackBox, Tangents
-from ._target.likelihoods import Poisson, StudentT
+from ._target.likelihoods import Binomial, Censored, NegativeBinomial, Poisson, StudentT
 from ._target.priors import GaussianPrior, QuantilePrior
 from ._target.target import Target
 
@@ -18,9 +18,12 @@ __version__ = "0.1.0"
 __all__ = [
     "MALA",
     "Atlas",
+    "Binomial",
     "BlackBox",
+    "Censored",
     "Chain",
     "GaussianPrior",
+    "NegativeBinomial",
     "Poisson",
     "Posterior",
     "PosteriorWarning",

@@ -4,6 +4,7 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._atlas.finished import Finished
 from .._core.stages import stage
@@ -12,7 +13,7 @@ from .._geometry.base import Base, thin
 from .._posterior.diagnostics import Diagnostics, judge_weights
 from .._posterior.draws import Draws
 from .._posterior.samples import WeightedSamples
-from .._target.domain import Domain
+from .._target.coordinates import Coordinates
 from .._target.layout import Layout
 from .._target.model import Calls, Model
 from .._target.observation import Observation
@@ -31,9 +32,10 @@ def assemble(
     status: jax.Array,
     calls: Calls,
 ) -> Posterior:
-    status |= _data_rounding(model.observation, base.points, model.epsilon)
-    posterior = _assemble(key, model.domain, base, draws, status, calls, model.layout, model.epsilon)
-    return dataclasses.replace(posterior, _atlas=atlas, _model=None if atlas is None else model)
+    if model.observation.form == "squares":
+        status |= _data_rounding(model.observation, base.points, model.epsilon)
+    posterior = _assemble(key, model.coordinates, base, draws, status, calls, model.layout, model.epsilon)
+    return dataclasses.replace(posterior, _atlas=atlas, _model=model)
 
 
 @stage
@@ -47,7 +49,7 @@ def _data_rounding(observation: Observation, points: jax.Array, epsilon: float) 
 @stage(static_argnames="layout")
 def _assemble(
     key: jax.Array,
-    domain: Domain,
+    coordinates: Coordinates,
     base: Base,
     draws: Draws,
     status: jax.Array,
@@ -55,9 +57,12 @@ def _assemble(
     layout: Layout,
     epsilon: float,
 ) -> Posterior:
+    domain, to_user = coordinates.user_domain, jax.vmap(coordinates.to_user)
+    draws = dataclasses.replace(draws, samples=to_user(draws.samples))
+    base = base._replace(points=to_user(base.points))
     ess, pareto_k, status = judge_weights(draws.log_weights, status | draws.status)
     samples = WeightedSamples(draws.samples, draws.log_weights, None, domain, layout)
-    grain = epsilon * jnp.abs(base.points[0])
+    grain = (epsilon * jnp.abs(base.points[0])).at[np.array(coordinates.derived, int)].set(0)
     status |= flag(Fault.ROUNDING, ((grain > _ROUNDING_LIMIT * samples._std()) & (ess > 10)).any())
     total = calls.plus(draws.calls)
 
@@ -66,7 +71,7 @@ def _assemble(
         return jnp.where(is_fatal(status), jnp.nan, value).astype(draws.samples.dtype)
 
     diagnostics = Diagnostics(
-        ess, pareto_k, usable(draws.error), usable(draws.epsilon), *total, status, draws.derivatives
+        ess, pareto_k, usable(draws.error), usable(draws.epsilon), *total[:3], status, draws.derivatives
     )
     kept = thin(
         key, base, _BASE_KEPT if base.weights is None else min(_BASE_KEPT, max(len(base.points) - 1, 1))

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._atlas.method import build_and_draw
 from .._atlas.options import Atlas
@@ -16,14 +17,15 @@ from .._core.batching import Batcher
 from .._core.progress import Progress
 from .._core.stages import stage
 from .._core.status import Fault, announce, flag, raise_if_fatal
-from .._core.trees import PyTree, is_traced
+from .._core.trees import PyTree
 from .._geometry.base import Base
 from .._projection.method import Projection, project
 from .._readers.base import read_base, read_weights
-from .._target import validation
 from .._target.blackbox import Tangents
+from .._target.layout import Layout
 from .._target.model import Calls, Model
-from .._target.target import Target, bind, faults, layout_of
+from .._target.starts import refuse_outside
+from .._target.target import Target, bind, faults, layout_of, start_of
 from . import limits
 from .assembly import assemble
 from .posterior import Posterior
@@ -38,7 +40,7 @@ _COVER_WARMUP, _COVER_THIN = 30, 2
 def sample(
     key: jax.Array,
     target: Target,
-    init: PyTree,
+    init: PyTree = None,
     num_samples: int = 100_000,
     *,
     num_base: int = 200,
@@ -54,7 +56,7 @@ def sample(
     Args:
         key: A JAX random key.
         target: The posterior to sample.
-        init: A guess at the parameters, which also gives their structure.
+        init: A guess at the parameters, which also gives their structure. If left out, the prior's middle.
         num_samples: How many weighted samples to return.
         num_base: The length of the base chain.
         kernel: Of the base chain; `MALA(metric="fisher")` if left out.
@@ -85,7 +87,7 @@ def sample(
     chain_key, upsample_key = jax.random.split(key)
     with Progress(progress) as report:
         chain = _run(chain_key, target, model, start, plan, batcher, report)
-        base = Base(model.layout.flatten("base", chain.samples))
+        base = Base(chain.samples)
         posterior = _upsample(upsample_key, target, model, base, chain, method, num_samples, batcher, report)
     # The base is from this target, even if many of its chains were sent to minor modes.
     status = posterior.diagnostics._status & ~int(Fault.FOREIGN_BASE)
@@ -133,6 +135,7 @@ def upsample(
         model = bind(target, layout)
     model = limits.fit_passes(model, batcher)
     limits.require_all(batcher, model, method, len(points), num_samples)
+    points = refuse_outside(Fault.BASE_OUTSIDE, model, points)
     chain = base if isinstance(base, Chain) else None
     with Progress(progress) as report:
         posterior = _upsample(
@@ -145,7 +148,7 @@ def upsample(
 def run_chain(
     key: jax.Array,
     target: Target,
-    init: PyTree,
+    init: PyTree = None,
     num_draws: int = 200,
     *,
     kernel: Kernel | None = None,
@@ -184,7 +187,18 @@ def run_chain(
     with Progress(progress) as report:
         chain = _run(key, target, model, start, plan, batcher, report)
     announce(chain._status)
-    return chain
+    free = np.setdiff1d(np.arange(model.layout.size), model.coordinates.derived)[: model.size]
+
+    def for_each_parameter(values: jax.Array) -> PyTree:
+        return model.layout.unflatten(jnp.full(model.layout.size, jnp.nan).at[free].set(values))
+
+    return dataclasses.replace(
+        chain,
+        samples=model.layout.unflatten(jax.vmap(model.coordinates.to_user)(chain.samples)),
+        r_hat=for_each_parameter(chain.r_hat),
+        ess=for_each_parameter(chain.ess),
+        _layout=model.layout,
+    )
 
 
 def _method(method: Any) -> Atlas | Projection:
@@ -207,9 +221,8 @@ def _check_target(target: Any) -> None:
 
 def _prepare(target: Target, init: PyTree, batcher: Batcher) -> tuple[Model, jax.Array]:
     _check_target(target)
-    init = validation.numeric("init", init)
-    layout = layout_of(target, init)
-    return limits.fit_passes(bind(target, layout), batcher), layout.flatten("init", init)
+    model, start = start_of(target, init)
+    return limits.fit_passes(model, batcher), start
 
 
 def _run(
@@ -221,26 +234,12 @@ def _run(
     batcher: Batcher,
     progress: Progress,
 ) -> Chain:
-    _refuse_outside(Fault.INIT_OUTSIDE, model, init[None])
-    chain = run.run(key, model, init, plan, batcher, progress)
+    """A chain whose samples are an array of working coordinates."""
+    chain = run.run(key, dataclasses.replace(model, layout=Layout.of(init)), init, plan, batcher, progress)
     return dataclasses.replace(chain, _status=chain._status | faults(target))
 
 
-def _refuse_outside(fault: Fault, model: Model, points: jax.Array) -> jax.Array:
-    """The fault's status. In a plain call it raises, naming the first stray value."""
-    inside = _contains(model.domain, points)
-    if not is_traced(inside) and not inside.all():
-        point, (lower, upper) = points[inside.argmin()], model.domain.walls
-        index = int(((point >= lower) & (point <= upper) & jnp.isfinite(point)).argmin())
-        value, box = (
-            f"{model.layout.names[index]} = {point[index]:g}",
-            f"[{lower[index]:g}, {upper[index]:g}]",
-        )
-        raise_if_fatal(jnp.int32(fault), f"(One has {value}, with bounds {box}.)")
-    return flag(fault, ~inside.all())
-
-
-_contains = stage(lambda domain, points: domain.contains(points))
+_strays = stage(lambda domain, points: flag(Fault.BASE_OUTSIDE, ~domain.contains(points).all()))
 
 
 def _upsample(
@@ -254,7 +253,7 @@ def _upsample(
     batcher: Batcher,
     progress: Progress,
 ) -> Posterior:
-    status = faults(target) | _refuse_outside(Fault.BASE_OUTSIDE, model, base.points)
+    status = faults(target) | _strays(model.domain, base.points)
     calls = Calls()
     if chain is not None:
         calls = Calls(chain.alpha_calls, chain.jacobian_calls)

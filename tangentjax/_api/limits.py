@@ -37,7 +37,7 @@ def require_derivatives(batcher: Batcher, model: Model, order: int) -> None:
 def require_all(
     batcher: Batcher, model: Model, method: Atlas | Projection, base_length: int, num_samples: int
 ) -> None:
-    require_samples(batcher, num_samples, model.layout.size)
+    require_samples(batcher, num_samples, model.size)
     if isinstance(method, Projection):
         require_derivatives(batcher, model, order_of(method, model))
         return

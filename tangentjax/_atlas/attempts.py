@@ -50,7 +50,7 @@ def draw_audited(
             truth, probed = probing.true_log_fit(model, probes.points.theta, batcher)
             checked = finished.audit(last.found, probes, truth)
             undefined = probing.meets_undefined(last.found, probes, truth)
-            tally, again = _review(tally, checked, probed, undefined, number, sizes, model.layout.size)
+            tally, again = _review(tally, checked, probed, undefined, number, sizes, model.size)
         elif atlas.exact:
             checked = Audit(last.found.log_weights, *jnp.zeros(3))
         else:

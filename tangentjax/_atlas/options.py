@@ -60,7 +60,7 @@ class Sizes:
 
     @classmethod
     def of(cls, atlas: Atlas, model: Model, base_length: int) -> "Sizes":
-        size = model.layout.size
+        size = model.size
         order = min(atlas.order, model.highest_order, 2 if num_terms(size, 2) <= _MOST_TERMS else 1)
         chart_rounds = min(atlas.rounds, atlas.extra_charts) * model.callable_anywhere
         new_charts = atlas.extra_charts // chart_rounds if chart_rounds else 0

@@ -36,7 +36,7 @@ def keeps_outputs(model: Model) -> bool:
 
 
 def chart_shape(model: Model, order: int) -> tuple[int, int]:
-    terms = num_terms(model.layout.size, order)
+    terms = num_terms(model.size, order)
     return model.observation.ambient.size if keeps_outputs(model) else terms, terms
 
 

@@ -7,19 +7,18 @@ from jax.scipy.special import ndtr, ndtri
 from .._geometry.tangent import extend_signature
 from .._target.domain import Domain
 from .._target.model import Model, nan_to_impossible
-from .._target.priors import GaussianPrior, QuantilePrior
 
 
 class Coordinates:
-    """Maps working coordinates x to the user's theta, through the normal CDF and then the quantiles."""
+    """Maps x to the model's working coordinates theta, through the normal CDF and then the quantiles."""
 
     def __init__(self, model: Model, normal_box: bool) -> None:
         self._model, self._normal_box = model, normal_box
-        prior = None if model.prior.function is None else model.prior.function.unwrap()
-        self._gaussian = prior if isinstance(prior, GaussianPrior) else None
-        self._quantile = prior if isinstance(prior, QuantilePrior) else None
-        self._reweighted = prior is not None and self._gaussian is None and self._quantile is None
-        flat = (False,) * model.layout.size
+        self._gaussian, self._quantile = model.prior.rows, model.prior.cube
+        self._reweighted = (
+            model.prior.function is not None and self._gaussian is None and self._quantile is None
+        )
+        flat = (False,) * model.size
         box = model.domain
         if self._quantile is not None:
             box = Domain(jnp.zeros_like(box.lower), jnp.ones_like(box.lower), flat)
@@ -32,16 +31,16 @@ class Coordinates:
     def _corner_and_width(self) -> tuple[jax.Array, jax.Array]:
         return jnp.where(self._opened, self._box.lower, 0), jnp.where(self._opened, self._box.width, 1)
 
-    def to_user(self, x: jax.Array) -> jax.Array:
+    def to_model(self, x: jax.Array) -> jax.Array:
         if self._normal_box:
             corner, width = self._corner_and_width()
             x = jnp.where(self._opened, corner + width * ndtr(x), x)
         if self._quantile is not None:
-            x = self._quantile._from_cube(self._model.layout, x)
+            x = self._quantile[0](x)
         return self._model.domain.wrap(x)
 
-    def from_user(self, theta: jax.Array) -> jax.Array:
-        x = theta if self._quantile is None else self._quantile._to_cube(self._model.layout, theta)
+    def from_model(self, theta: jax.Array) -> jax.Array:
+        x = theta if self._quantile is None else self._quantile[1](theta)
         if self._normal_box:
             corner, width = self._corner_and_width()
             margin = jnp.finfo(x.dtype).eps
@@ -50,10 +49,10 @@ class Coordinates:
 
     def residual(self, x: jax.Array) -> jax.Array:
         """The whitened, augmented map of eq:augmentedgaussian."""
-        theta = self.to_user(x)
+        theta = self.to_model(x)
         parts = [self._model.residual(theta)]
         if self._gaussian is not None:
-            parts.append(self._gaussian._whiten(self._model.layout.unflatten(theta))[0])
+            parts.append(self._gaussian(theta))
         if self._normal_box:
             parts.append(jnp.where(self._opened, x, 0))
         return jnp.concatenate(parts)

@@ -75,6 +75,12 @@ class Projection:
 
 
 def order_of(method: Projection, model: Model) -> int:
+    """The order of the derivatives that it takes. Refuses a model that it cannot serve."""
+    if model.observation.form != "squares":
+        raise ValueError(
+            "Projection needs a residual for each datum, as `sigma`, `cov` and the ready-made likelihoods "
+            "give, but this target has only a log likelihood. Leave `method` out, to use tj.Atlas()."
+        )
     return min(2 if method.compactness == "curvature" else 1, model.highest_order)
 
 
@@ -178,7 +184,7 @@ def _seed(
 ) -> tuple[_Seeds, Any]:
     count, size = theta.shape
     domain = coordinates.domain
-    x = jax.vmap(coordinates.from_user)(theta)
+    x = jax.vmap(coordinates.from_model)(theta)
     frame = fit_frame(domain.around(x).wrap(x), jnp.ones(count, bool), domain)
 
     def reduce(x: jax.Array) -> Tangent:
@@ -197,7 +203,7 @@ def _seed(
 def _step(coordinates: Coordinates, seed: _Seeds, compactness: jax.Array, z: jax.Array) -> _Samples:
     """One sample. The base follows the whole density, so what the residual omits enters as a ratio."""
     x = seed.x + matmul(seed.mini.inverse_root, z)
-    theta = coordinates.to_user(x)
+    theta = coordinates.to_model(x)
     rest_change = coordinates.log_rest(theta) - seed.log_rest
     log_weight = minis.log_weight(seed.mini, compactness, z) + rest_change
     moved = seed.mini.usable & coordinates.contains(x, theta) & jnp.isfinite(log_weight)

@@ -28,6 +28,8 @@ def expand(
     `scale` is roughly the posterior's width in each parameter with the others held, and sets the steps of
     finite differences. They stay within `domain`, which is the model's unless given.
     """
+    if _by_gradient(model) and (model.nests or order == 1):
+        return _expand_reverse(function, theta, basis, order, model.most_passes)
     if model.nests or (model.derivatives == "forward" and order == 1):
         return expand_forward(function, theta, basis, order, model.most_passes)
     steps = _difference_steps(domain or model.domain, model.epsilon, theta, scale)
@@ -44,22 +46,27 @@ def expand(
 
 def cost(model: Model, order: int) -> Calls:
     """What one `expand` evaluates."""
-    size = model.layout.size
+    if not model.callable_anywhere:
+        return Calls()
     if model.derivatives == "differences":
-        return Calls(num_terms(size, order))
-    if not model.nests:
-        points = 1 + size * (order == 2)
-        return Calls(points, points)
-    return Calls(1, 1, int(order == 2)) if model.callable_anywhere else Calls()
+        return Calls(num_terms(model.size, order))
+    points = 1 if model.nests else 1 + model.size * (order == 2)
+    hessians = int(model.nests and order == 2)
+    return Calls(points, 0, hessians, points) if _by_gradient(model) else Calls(points, points, hessians)
+
+
+def _by_gradient(model: Model) -> bool:
+    return model.derivatives == "reverse" and model.observation.form == "scalar"
 
 
 def working_bytes(model: Model, order: int) -> int:
     """Memory of one `expand`."""
-    size, jacobians = model.layout.size, cost(model, order).jacobian
+    size, calls = model.size, cost(model, order)
+    jacobians = calls.jacobian + calls.gradient
     passes = num_terms(size, order)
     if jacobians and not model.nests:
         passes = jacobians * (model.observation.ambient.size if model.derivatives == "reverse" else 1 + size)
-    rows = num_terms(model.layout.size, order) * model.observation.data.nbytes
+    rows = num_terms(size, order) * model.observation.data.nbytes
     return max(min(passes, model.most_passes) * model.call_bytes, 2 * rows)
 
 
@@ -72,7 +79,8 @@ def describe(model: Model, order: int) -> str:
     }
     differenced = order == 2 and not model.nests and model.derivatives != "differences"
     hessian = ", with the Hessian from differences of the Jacobian" * differenced
-    return f"{'first' if order == 1 else 'second'} order, by {routes[model.derivatives]}{hessian}"
+    repair = ", repaired wherever it gives NaN at a finite value" * model.repaired
+    return f"{'first' if order == 1 else 'second'} order, by {routes[model.derivatives]}{repair}{hessian}"
 
 
 def _each(function: Callable[..., Any], most: int, *arguments: jax.Array) -> Any:
@@ -88,15 +96,37 @@ def expand_forward(
     def slope(point: jax.Array, direction: jax.Array) -> tuple[jax.Array, jax.Array]:
         return jax.jvp(function, (point,), (direction,))
 
-    def bend(along: jax.Array, across: jax.Array) -> jax.Array:
-        return jax.jvp(lambda point: slope(point, along)[1], (theta,), (across,))[1]
+    def bend(along: jax.Array, across: jax.Array) -> tuple[jax.Array, ...]:
+        (value, rise), (_, curve) = jax.jvp(lambda point: slope(point, along), (theta,), (across,))
+        return value, rise, curve
 
+    first, second = pairs(len(theta))
+    if order == 2 and len(first) <= most:
+        # One pass, so that the model runs once.
+        values, rises, hessian = jax.vmap(bend)(basis.T[first], basis.T[second])
+        return jnp.concatenate([values[:1], rises[first == second], hessian])
     values, jacobian = _each(partial(slope, theta), most, basis.T)
     rows = [values[:1], jacobian]
     if order == 2:
-        first, second = pairs(len(theta))
-        rows.append(_each(bend, most, basis.T[first], basis.T[second]))
+        rows.append(_each(lambda *pair: bend(*pair)[2], most, basis.T[first], basis.T[second]))
     return jnp.concatenate(rows)
+
+
+def _expand_reverse(function: Flat, theta: jax.Array, basis: jax.Array, order: int, most: int) -> jax.Array:
+    """For few outputs: a gradient of each, and forward mode over that."""
+
+    def gradients(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        value, pull_back = jax.vjp(lambda x: function(theta + matmul(basis, x)), x)
+        return jax.vmap(pull_back)(jnp.eye(len(value), dtype=value.dtype))[0].T, value
+
+    origin = jnp.zeros_like(theta)
+    if order == 1:
+        jacobian, value = gradients(origin)
+        return jnp.concatenate([value[None], jacobian])
+    (jacobians, values), (hessian, _) = _each(
+        lambda direction: jax.jvp(gradients, (origin,), (direction,)), most, jnp.eye(len(theta))
+    )
+    return jnp.concatenate([values[:1], jacobians[0], hessian[pairs(len(theta))]])
 
 
 def _difference_steps(domain: Domain, epsilon: float, theta: jax.Array, scale: jax.Array) -> jax.Array:

@@ -1,61 +1,50 @@
-"""A user's callable as a pytree whose arrays are traced and whose other parts are compiled in."""
+"""A user's callable as a pytree, before the structure of its argument is known."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
 from .._core.trees import PyTree, record, static
-
-
-class _ByIdentity:
-    """Lets an unhashable object, such as a mutable dataclass, key the compilation cache."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.value is self.value
+from .fingerprint import ByIdentity, hashable, state_of
 
 
 def _is_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) or (isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc")
 
 
-def _hashable(leaf: Any) -> Any:
-    try:
-        hash(leaf)
-    except TypeError:
-        return _ByIdentity(leaf)
-    return leaf
-
-
 @record
 class Function:
-    arrays: tuple[jax.Array, ...]
+    arrays: tuple[Any, ...]
     others: tuple[Any, ...] = static()  # None where an array belongs
     structure: Any = static()
+    state: bytes = static()  # so that the user's own `jit` of a target sees a changed global
 
     @classmethod
-    def wrap(cls, name: str, function: Callable[..., Any]) -> "Function":
+    def wrap(cls, name: str, function: Any) -> "Function":
         if not callable(function):
             raise TypeError(f"`{name}` must be a function of the parameters, not {type(function).__name__}.")
-        leaves, structure = jax.tree.flatten(function)
-        arrays = tuple(jax.numpy.asarray(leaf) for leaf in leaves if _is_array(leaf))
-        return cls(arrays, tuple(None if _is_array(leaf) else _hashable(leaf) for leaf in leaves), structure)
+        return cls.hold(function)
 
-    def unwrap(self) -> Any:
+    @classmethod
+    def hold(cls, tree: PyTree) -> "Function":
+        """Any pytree, callable or not, with its arrays apart from the rest."""
+        leaves, structure = jax.tree.flatten(tree)
+        arrays = tuple(x.copy() if isinstance(x, np.ndarray) else x for x in leaves if _is_array(x))
+        others = [None if _is_array(leaf) else leaf for leaf in leaves]
+        state = state_of([others, _node_data(structure)])
+        return cls(arrays, tuple(map(hashable, others)), structure, state)
+
+    def unwrap(self) -> Callable[..., Any]:
         arrays = iter(self.arrays)
         leaves = [next(arrays) if leaf is None else leaf for leaf in self.others]
-        return self.structure.unflatten([x.value if isinstance(x, _ByIdentity) else x for x in leaves])
+        return self.structure.unflatten([x.value if isinstance(x, ByIdentity) else x for x in leaves])
 
-    # Inside its own jit the user's Python runs once, however many stages and derivatives need it.
-    @partial(jax.jit, inline=True)
-    def __call__(self, parameters: PyTree) -> PyTree:
-        with jax.default_matmul_precision(jax.config.values["jax_default_matmul_precision"] or "highest"):
-            return self.unwrap()(parameters)
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        return self.unwrap()(*arguments)
+
+
+def _node_data(structure: Any) -> list[Any]:
+    """What the nodes hold beside their leaves, such as the function of a `Partial`."""
+    return [structure.node_data(), *map(_node_data, structure.children())]

@@ -10,9 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.trees import PyTree, float_dtype
+from .._core.trees import PyTree, float_dtype, is_traced
 
 ARRAY_NAME = "theta"
+
+
+def array_module(*trees: PyTree) -> Any:
+    """NumPy unless there are tracers, since each of JAX's operations outside a `jit` compiles."""
+    return jnp if is_traced(trees) else np
 
 
 def _is_number_list(node: Any) -> bool:
@@ -50,7 +55,8 @@ def named_leaves(tree: PyTree) -> dict[str, Any]:
 
 def match_leaves(name: str, tree: PyTree, shapes: dict[str, tuple[int, ...]], whose: str) -> list[Any]:
     """The leaves of `tree`, matched by name to `shapes` and broadcast to them. One scalar serves for all."""
-    leaves = named_leaves(tree)
+    xp = array_module(tree)
+    leaves = {path: xp.asarray(leaf) for path, leaf in named_leaves(tree).items()}
     if list(leaves) == [""] and list(shapes) != [""]:
         if np.ndim(leaves[""]) == 0:
             leaves = dict.fromkeys(shapes, leaves[""])
@@ -71,7 +77,7 @@ def match_leaves(name: str, tree: PyTree, shapes: dict[str, tuple[int, ...]], wh
                 "Give one value for all, or one for each entry."
             )
     squeezed = (leaves[path].reshape(()) if np.size(leaves[path]) == 1 else leaves[path] for path in shapes)
-    return [jnp.broadcast_to(leaf, shape) for leaf, shape in zip(squeezed, shapes.values(), strict=True)]
+    return [xp.broadcast_to(leaf, shape) for leaf, shape in zip(squeezed, shapes.values(), strict=True)]
 
 
 def describe(leaves: dict[str, Any]) -> str:
@@ -125,10 +131,10 @@ class Layout:
     def shape_of(self) -> dict[str, tuple[int, ...]]:
         return dict(zip(self.paths, self.shapes, strict=True))
 
-    def broadcast(self, name: str, tree: PyTree) -> jax.Array:
+    def broadcast(self, name: str, tree: PyTree) -> Any:
         """The flat vector of a tree that may give one value for many parameters."""
         leaves = match_leaves(name, tree, self.shape_of, "the parameters are")
-        return jnp.concatenate([leaf.ravel() for leaf in leaves]).astype(float_dtype())
+        return array_module(tree).concatenate([leaf.ravel() for leaf in leaves]).astype(float_dtype())
 
     def flatten(self, name: str, tree: PyTree) -> jax.Array:
         """Flat vectors from a tree of parameters, whose leaves may share leading axes."""
@@ -139,8 +145,9 @@ class Layout:
                 "Give both the same structure."
             )
         columns = []
+        xp = jnp if any(isinstance(leaf, jax.Array) for leaf in leaves.values()) else np
         for path, shape in self.shape_of.items():
-            leaf = jnp.asarray(leaves[path], float_dtype())
+            leaf = xp.asarray(leaves[path], float_dtype())
             leading = leaf.shape[: max(leaf.ndim - len(shape), 0)]
             if leaf.shape != leading + shape:
                 raise ValueError(
@@ -148,7 +155,7 @@ class Layout:
                     f"shape {shape}. Put the parameters' axes last."
                 )
             columns.append(leaf.reshape(*leading, math.prod(shape)))
-        return jnp.concatenate(columns, -1)
+        return jnp.asarray(xp.concatenate(columns, -1))
 
     def unflatten(self, flat: Any) -> PyTree:
         leaves, start = [], 0

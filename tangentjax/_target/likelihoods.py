@@ -1,11 +1,17 @@
-"""Ambient densities, each written as a smooth residual r with log density -r^2 / 2 plus a constant."""
+"""Ambient densities, each written as a smooth residual r with log density -r^2 / 2 plus a constant.
+
+For counts r is the deviance residual (McCullagh and Nelder 1989). Each class has `residual(prediction, data,
+sigma)` and `log_constant(data, sigma)`, where `sigma` is the law's own parameter at each point.
+"""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln, xlogy
+from jax.scipy.special import betaln, gammaln, log_ndtr, xlogy
 from jax.typing import ArrayLike
 
-from .._core.trees import is_traced, record
+from .._core.trees import is_traced, record, static
 
 # Below this the closed forms cancel, and their derivatives are 0/0 at zero.
 _SERIES_RADIUS = 0.03
@@ -15,6 +21,20 @@ _SERIES_TERMS = 10
 def _log_series(x: jax.Array, first: int) -> jax.Array:
     """The sum over k of (-x)^k / (k + first)."""
     return jnp.polyval(jnp.array([1 / (k + first) for k in reversed(range(_SERIES_TERMS))], x.dtype), -x)
+
+
+def _deviance_ratio(rate: jax.Array) -> jax.Array:
+    """(rate - 1 - log rate) / (rate - 1)^2."""
+    x = rate - 1
+    small = jnp.abs(x) < _SERIES_RADIUS
+    far = jnp.where(small, 2, rate)
+    return jnp.where(small, _log_series(jnp.where(small, x, 0), 2), (far - 1 - jnp.log(far)) / (far - 1) ** 2)
+
+
+def _root(square: jax.Array, wanted: jax.Array) -> jax.Array:
+    """The root where it is `wanted`. A square that underflows to zero is valid, but its root has no slope."""
+    vanishing = (square >= 0) & (square < jnp.finfo(square.dtype).tiny ** 0.25)
+    return jnp.where(vanishing, 0, jnp.sqrt(jnp.where(vanishing | ~wanted, 1, square)))
 
 
 @record
@@ -59,25 +79,97 @@ class StudentT:
 
 @record
 class Poisson:
-    """Independent counts. `alpha` gives the expected counts, and the residual is the signed root deviance."""
+    """Independent counts, whose expectations `alpha` gives."""
 
     def residual(self, prediction: jax.Array, data: jax.Array, sigma: jax.Array) -> jax.Array:
         seen = data > 0
         counts = jnp.where(seen, data, 1)
         rate = jnp.where(seen, prediction, 1) / counts
-        x = rate - 1
-        small = jnp.abs(x) < _SERIES_RADIUS
-        far = jnp.where(small, 2, rate)
-        ratio = jnp.where(
-            small, _log_series(jnp.where(small, x, 0), 2), (far - 1 - jnp.log(far)) / (far - 1) ** 2
-        )
-        # An expected count that underflows to zero is valid where none was seen, but its root has no slope.
-        vanishing = (prediction >= 0) & (prediction < jnp.finfo(rate.dtype).tiny ** 0.25)
-        unseen = jnp.where(vanishing, 0, jnp.sqrt(2 * jnp.where(seen | vanishing, 1, prediction)))
-        return jnp.where(seen, x * jnp.sqrt(2 * counts * ratio), unseen)
+        signed_root = (rate - 1) * jnp.sqrt(2 * counts * _deviance_ratio(rate))
+        return jnp.where(seen, signed_root, _root(2 * prediction, ~seen))
 
     def log_constant(self, data: jax.Array, sigma: jax.Array) -> jax.Array:
         return xlogy(data, data) - data - gammaln(data + 1)
 
 
-Likelihood = Gaussian | StudentT | Poisson
+@record
+class Binomial:
+    """Independent counts of successes, whose probabilities `alpha` gives.
+
+    Args:
+        trials: One number, or one for each point. With one trial the data are Bernoulli's zeros and ones.
+        logits: Whether `alpha` gives the log odds instead.
+    """
+
+    trials: Any = 1
+    logits: bool = static(default=False)
+
+    def residual(self, prediction: jax.Array, data: jax.Array, sigma: jax.Array) -> jax.Array:
+        mixed, none = (data > 0) & (data < sigma), data == 0
+        wins, losses = jnp.where(mixed, data, 1), jnp.where(mixed, sigma - data, 1)
+        if self.logits:
+            p, q = jax.nn.sigmoid(prediction), jax.nn.sigmoid(-prediction)
+            log_sure = jax.nn.log_sigmoid(jnp.where(none, -prediction, prediction))
+        else:
+            p, q = prediction, 1 - prediction
+            log_sure = jnp.log1p(-jnp.where(none, p, 0)) + jnp.log(jnp.where(none, 1, p))
+        p, q, trials = jnp.where(mixed, p, 0.5), jnp.where(mixed, q, 0.5), wins + losses
+        ratio = _deviance_ratio(trials * p / wins) / wins + _deviance_ratio(trials * q / losses) / losses
+        one_sided = jnp.where(none, 1, -1) * _root(-2 * sigma * log_sure, ~mixed)
+        return jnp.where(mixed, (losses * p - wins * q) * jnp.sqrt(2 * ratio), one_sided)
+
+    def log_constant(self, data: jax.Array, sigma: jax.Array) -> jax.Array:
+        def stirling_gap(count: jax.Array) -> jax.Array:
+            return gammaln(count + 1.0) - xlogy(count, count)
+
+        return stirling_gap(sigma) - stirling_gap(data) - stirling_gap(sigma - data)
+
+
+@record
+class NegativeBinomial:
+    """Overdispersed counts, whose expectations mu `alpha` gives. The variance is mu + mu^2 / dispersion.
+
+    Args:
+        dispersion: One positive number, one for each point, or a function of the parameters. As it grows,
+            the law tends to Poisson's.
+    """
+
+    dispersion: Any
+
+    def residual(self, prediction: jax.Array, data: jax.Array, sigma: jax.Array) -> jax.Array:
+        seen = data > 0
+        counts, mean = jnp.where(seen, data, 1), jnp.where(seen, prediction, 1)
+        total = counts + sigma
+        ratio = _deviance_ratio(mean / counts) / counts - _deviance_ratio((mean + sigma) / total) / total
+        unseen = _root(2 * sigma * jnp.log1p(prediction / sigma), ~seen)
+        return jnp.where(seen, (mean - counts) * jnp.sqrt(2 * ratio), unseen)
+
+    def log_constant(self, data: jax.Array, sigma: jax.Array) -> jax.Array:
+        sigma = jnp.where(sigma > 0, sigma, jnp.nan)
+        spread = (data + 1) * jnp.log(data + sigma) + sigma * jnp.log1p(data / sigma)
+        return xlogy(data, data) - betaln(data + 1, sigma) - spread
+
+
+@record
+class Censored:
+    """Gaussian noise of deviation `sigma`, where some data are only limits (Tobin 1958).
+
+    Args:
+        upper: True where the datum is an upper limit: the noisy value is known only to lie below it.
+        lower: True where the datum is a lower limit.
+    """
+
+    upper: Any = False
+    lower: Any = False
+
+    def residual(self, prediction: jax.Array, data: jax.Array, sigma: jax.Array) -> jax.Array:
+        z, limit = (prediction - data) / sigma, self.upper | self.lower
+        side = jnp.where(self.upper, 1, -1)
+        return jnp.where(limit, side * _root(-2 * log_ndtr(jnp.where(limit, -side * z, 0)), limit), z)
+
+    def log_constant(self, data: jax.Array, sigma: jax.Array) -> jax.Array:
+        # NaN at a limit too, if `sigma` is negative.
+        return ~(self.upper | self.lower) * Gaussian().log_constant(data, sigma)
+
+
+Likelihood = Gaussian | StudentT | Poisson | Binomial | NegativeBinomial | Censored

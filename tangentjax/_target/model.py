@@ -1,15 +1,17 @@
-"""A target as functions of one flat vector, which is all that the later stages see."""
+"""A target as functions of one flat vector of working coordinates, which is all that the later stages see."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 
 from .._core.trees import record, static
+from .coordinates import Coordinates
 from .domain import Domain
-from .function import Function
 from .layout import Layout
 from .observation import Observation
+from .program import Program
 
 
 class Calls(NamedTuple):
@@ -18,9 +20,14 @@ class Calls(NamedTuple):
     alpha: Any = 0
     jacobian: Any = 0
     hessian: Any = 0
+    gradient: Any = 0  # of a scalar, by reverse mode
 
     def plus(self, other: "Calls", times: Any = 1) -> "Calls":
         return Calls(*(jnp.int32(a) + jnp.int32(times * b) for a, b in zip(self, other, strict=True)))
+
+    def evaluations(self, size: int) -> Any:
+        """The whole cost in calls of the model, for `size` working coordinates."""
+        return self.alpha + size * self.jacobian + size * (size + 1) // 2 * self.hessian + 2 * self.gradient
 
 
 def nan_to_impossible(log_density: jax.Array) -> jax.Array:
@@ -29,20 +36,33 @@ def nan_to_impossible(log_density: jax.Array) -> jax.Array:
 
 @record
 class Prior:
-    """The bounds and the prior: cheap, and so never approximated."""
+    """The working box and the prior on it: cheap, and so never approximated."""
 
     domain: Domain
-    function: Function | None
-    layout: Layout | None = static()  # None with no function, so that more compiled stages are shared
+    function: Program | None  # the log density, Jacobian included; None if it is flat on the box
+    moments: jax.Array | None  # (2, size): the centre and the spread, where the box does not give them
+    rows: Program | None = None  # of a GaussianPrior: its whitened residual
+    cube: tuple[Program, Program] | None = None  # of a QuantilePrior: the maps from and to the unit cube
+
+    @property
+    def centre(self) -> jax.Array:
+        """(size,): the rough location on each axis, NaN where it is unknown."""
+        if self.moments is not None:
+            return self.moments[0]
+        return jnp.where(self.domain.bounded, self.domain.lower + self.domain.width / 2, jnp.nan)
+
+    @property
+    def spread(self) -> jax.Array:
+        """(size,): the rough standard deviation on each axis, NaN where it is unknown."""
+        if self.moments is not None:
+            return self.moments[1]
+        return jnp.where(self.domain.bounded, self.domain.width / 12**0.5, jnp.nan)
 
     def log_smooth(self, theta: jax.Array) -> jax.Array:
         """The log prior without the bounds."""
-        if self.function is None or self.layout is None:
+        if self.function is None:
             return -self.domain.log_volume()
-        value = jnp.asarray(self.function(self.layout.unflatten(self.domain.wrap(theta))), theta.dtype)
-        if value.size != 1:
-            raise ValueError(f"`log_prior` must return one number, but returns shape {value.shape}. Sum it.")
-        return value.reshape(())
+        return self.function(self.domain.wrap(theta))
 
     def log_density(self, theta: jax.Array) -> jax.Array:
         return jnp.where(self.domain.contains(theta), nan_to_impossible(self.log_smooth(theta)), -jnp.inf)
@@ -50,17 +70,24 @@ class Prior:
 
 @record
 class Model:
-    alpha: Function
+    alpha: Program  # (size,) to (observation.ambient.size,)
     observation: Observation
     prior: Prior
-    layout: Layout = static()
+    coordinates: Coordinates
+    layout: Layout = static()  # the user's
     derivatives: str = static()  # "forward", "reverse", "differences" or "given"
     highest_order: int = static()
     nests: bool = static()  # whether second derivatives come from autodiff, not from differences
     can_reverse: bool = static()
     call_bytes: int = static()  # working memory of one call of alpha
     epsilon: float = static()  # the precision that alpha computes in
+    repaired: bool = static(default=False)  # whether alpha has points where plain autodiff gives NaN
     most_passes: int = static(default=2**30)  # derivative directions that fit in memory at once
+
+    @property
+    def size(self) -> int:
+        """The number of working coordinates."""
+        return len(self.domain.periodic)
 
     @property
     def domain(self) -> Domain:
@@ -71,7 +98,8 @@ class Model:
         return self.derivatives != "given"
 
     def predict(self, theta: jax.Array) -> jax.Array:
-        return self.observation.ambient.flatten(self.alpha(self.layout.unflatten(self.domain.wrap(theta))))
+        """The expensive part."""
+        return self.alpha(self.domain.wrap(theta))
 
     def residual(self, theta: jax.Array) -> jax.Array:
         return self.observation.residual(self.predict(theta), self.domain.wrap(theta))
@@ -84,5 +112,42 @@ class Model:
         return self.observation.log_fit(self.predict(theta), self.domain.wrap(theta))
 
     def log_density(self, theta: jax.Array) -> jax.Array:
-        """The log posterior less that constant. `alpha` is never called outside the bounds."""
-        return nan_to_impossible(self.log_fit(self.domain.clip(theta)) + self.prior.log_density(theta))
+        """The log posterior less that constant. `alpha` is never called outside the bounds.
+
+        `jax.grad` works on it, in `theta` and in every array of the model, if either mode works on `alpha`.
+        """
+        point = self.domain.wrap(self.domain.clip(theta))
+        if self.derivatives == "forward" and not self.can_reverse:
+            prediction = _by_forward_mode(self.alpha, point, self.observation.counts)
+        else:
+            prediction = self.alpha(point)
+        return nan_to_impossible(self.observation.log_fit(prediction, point) + self.prior.log_density(theta))
+
+
+@jax.custom_jvp
+def _by_forward_mode(alpha: Program, theta: jax.Array, counts: Any) -> jax.Array:
+    """`alpha(theta)` with a derivative that can be transposed, and is zero where a point is excluded."""
+    return alpha(theta)
+
+
+def _through_jacobians(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
+    *inputs, counts = primals
+    leaves, structure = jax.tree.flatten(inputs)
+    prediction = inputs[0](inputs[1])
+    change = jnp.zeros_like(prediction)
+    for index, tangent in enumerate(jax.tree.leaves(tangents[:2])):
+        if isinstance(tangent, SymbolicZero) or tangent.dtype == jax.dtypes.float0:
+            continue
+
+        def moved(step: jax.Array, axis: complex, index: int = index) -> jax.Array:
+            leaf = leaves[index] + axis * step.reshape(jnp.shape(leaves[index]))
+            alpha, theta = structure.unflatten([*leaves[:index], leaf, *leaves[index + 1 :]])
+            return jnp.where(counts, alpha(theta), 0)
+
+        parts = [(1, tangent.real), (1j, tangent.imag)] if jnp.iscomplexobj(tangent) else [(1, tangent)]
+        for axis, part in parts:
+            change += (jax.jacfwd(moved)(jnp.zeros(part.size, part.dtype), axis) * part.ravel()).sum(1)
+    return prediction, change
+
+
+_by_forward_mode.defjvp(_through_jacobians, symbolic_zeros=True)

@@ -1,6 +1,7 @@
 """Priors whose form `Projection` can use. Each is also an ordinary `log_prior`."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,8 @@ from jax.scipy.special import ndtr
 from .._core.factoring import cholesky, log_abs_determinant, solve_lower
 from .._core.linalg import log_abs_diagonal
 from .._core.trees import PyTree, float_dtype, is_traced
-from .layout import Layout, as_arrays
+from .layout import Layout, array_module, as_arrays
+from .quantities import plain
 
 
 @jax.tree_util.register_pytree_node_class
@@ -20,7 +22,7 @@ class GaussianPrior:
     def __init__(self, mean: PyTree, sigma: PyTree = None, *, cov: PyTree = None) -> None:
         if (sigma is None) == (cov is None):
             raise ValueError("GaussianPrior takes exactly one of `sigma` and `cov`.")
-        self.mean, self.sigma, self.cov = as_arrays(mean), as_arrays(sigma), as_arrays(cov)
+        self.mean, self.sigma, self.cov = plain("mean", mean), plain("sigma", sigma), plain("cov", cov)
         if is_traced((sigma, cov)):
             return
         if not all(np.all((leaf > 0) & np.isfinite(leaf)) for leaf in jax.tree.leaves(self.sigma)):
@@ -42,6 +44,13 @@ class GaussianPrior:
             )
         factor = cholesky(jnp.asarray(self.cov, float_dtype()))
         return solve_lower(factor, offset), log_abs_diagonal(factor)
+
+    def _moments(self, layout: Layout) -> tuple[Any, Any]:
+        """Each parameter's mean and deviation."""
+        mean = layout.broadcast("mean", self.mean)
+        if self.cov is None:
+            return mean, layout.broadcast("sigma", self.sigma)
+        return mean, array_module(self.cov).diag(self.cov) ** 0.5
 
     def __call__(self, parameters: PyTree) -> jax.Array:
         residual, log_scale = self._whiten(as_arrays(parameters))

@@ -1,4 +1,4 @@
-"""The posterior that the user wants."""
+"""The posterior that the user wants, and its binding to working coordinates."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,24 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core import checks
-from .._core.stages import stage
-from .._core.status import raise_if_fatal
+from .._core.status import Fault, raise_if_fatal
 from .._core.trees import PyTree, float_dtype, is_traced
-from . import probe, validation
+from . import laws, measurements, observing, probe, spaces, starts, validation
 from .blackbox import Table
-from .domain import Domain
+from .covariance import check_definite
 from .function import Function
-from .layout import Layout, as_arrays
-from .likelihoods import Gaussian, Poisson, StudentT
-from .model import Model, Prior
-from .observation import Ambient, Observation
+from .layout import Layout, array_module, as_arrays
+from .likelihoods import Likelihood
+from .measurements import Measurements
+from .model import Model
+from .observing import Split
+from .spaces import Space
 
-_TRACED = (
-    *("_alpha", "_data", "_sigma", "_cov_factor", "_bounds", "_log_prior"),
-    *("_likelihood", "_exclude", "_signature"),
-)
-_STATIC = ("_names", "_periodic", "_derivatives")
-_find_faults = stage(validation.find_faults, static_argnames="are_counts")
+_MEASURED = ("_data", "_sigma", "_cov_factor", "_likelihood", "_exclude", "_signature")
+_TRACED = ("_alpha", *_MEASURED, "_bounds", "_prior", "_log_prior")
+_STATIC = ("_source", "_axes", "_names", "_periodic", "_derivatives")
 
 
 @jax.tree_util.register_pytree_node_class
@@ -38,11 +36,16 @@ class Target:
         data: The observation, shaped like the prediction. Zero if left out.
         sigma: The noise's standard deviation: one number, one a point, or a function of the parameters.
             For complex data it is that of the real part and of the imaginary part. One if left out.
-        cov: The noise's full covariance, in place of `sigma`.
-        bounds: `(lower, upper)`, each one number or shaped like the parameters. Entries may be infinite.
-        log_prior: A cheap function of the parameters. Flat within the bounds if left out.
-        likelihood: `StudentT(dof)` or `Poisson()`. Gaussian if left out.
-        exclude: True at the data points to leave out, as is the mask of a NumPy masked array.
+        cov: The noise's full covariance, in place of `sigma`: a matrix, or a function of the parameters.
+        prior: A pytree that gives the parameters' structure, bounds and normalised density. Each leaf is a
+            NumPyro or frozen SciPy distribution, a `(low, high)` pair, or a number that fixes it.
+        bounds: In place of `prior`: `(lower, upper)`, each one number or shaped like the parameters. Entries
+            may be infinite, and equal ones fix a parameter.
+        log_prior: A cheap function of the parameters, which multiplies `prior`. With `bounds` it is the
+            whole prior, which is otherwise flat.
+        likelihood: `StudentT`, `Poisson`, `Binomial`, `NegativeBinomial` or `Censored`, or a cheap function
+            of `(prediction, data, parameters)` that gives each datum's log likelihood. Gaussian if left out.
+        exclude: True at the data points to leave out, as is a mask on `data`, `sigma` or `cov`.
         periodic: Names, or indices into an array, of the parameters whose bounds are one period.
         names: A name for each parameter, if they are in one array.
         signature: +1 or -1 for each data point, for an indefinite ambient metric.
@@ -56,9 +59,10 @@ class Target:
         sigma: PyTree = None,
         *,
         cov: Any = None,
+        prior: PyTree = None,
         bounds: Any = None,
         log_prior: Callable[[Any], Any] | None = None,
-        likelihood: StudentT | Poisson | None = None,
+        likelihood: Likelihood | Callable[[Any, Any, Any], Any] | None = None,
         exclude: PyTree = None,
         periodic: Sequence[str | int] = (),
         names: Sequence[str] | None = None,
@@ -66,37 +70,88 @@ class Target:
         derivatives: str = "auto",
     ) -> None:
         checks.one_of("derivatives", derivatives, ("auto", "forward", "reverse", "differences"))
-        _check_noise(data, sigma, cov, likelihood, signature)
+        if prior is not None and bounds is not None:
+            raise ValueError(
+                "`prior` gives the bounds too, so drop `bounds`. To cut a distribution short, use a "
+                "truncated one, or a `log_prior` that is -inf outside."
+            )
+        self._source = "alpha"  # what `_alpha` is: that, a "log_likelihood" or a NumPyro "model"
         self._alpha = None if alpha is None else Function.wrap("alpha", alpha)
         self._log_prior = None if log_prior is None else Function.wrap("log_prior", log_prior)
-        data, self._exclude = validation.split_masked(validation.numeric("data", data), exclude)
-        self._data = validation.on_device(data)
-        if callable(sigma):
-            self._sigma = Function.wrap("sigma", sigma)
-        else:
-            self._sigma = validation.on_device(validation.numeric("sigma", 1.0 if sigma is None else sigma))
-        self._cov_factor = None if cov is None else validation.factor_cov(cov, self._exclude)
-        self._bounds = validation.read_bounds(bounds)
-        self._likelihood = Gaussian() if likelihood is None else likelihood
-        self._signature = validation.on_device(validation.numeric("signature", signature))
+        found = measurements.read(Measurements(data, sigma, cov, likelihood, exclude, signature))  # type: ignore[arg-type]
+        self._data, self._sigma, self._cov_factor = found.data, found.sigma, found.cov_factor
+        self._likelihood, self._exclude, self._signature = found.likelihood, found.exclude, found.signature
+        self._prior = None if prior is None else laws.read(prior, may_be_improper=log_prior is not None)
+        self._bounds, self._axes = validation.read_bounds(bounds)
         self._names = validation.read_names(names)
         self._periodic = validation.read_periodic(periodic)
         self._derivatives = derivatives
+        self._models: dict[Any, Model] = {}
         raise_if_fatal(faults(self))
+
+    @classmethod
+    def from_log_likelihood(
+        cls,
+        log_likelihood: Callable[[Any], Any],
+        *,
+        prior: PyTree = None,
+        bounds: Any = None,
+        log_prior: Callable[[Any], Any] | None = None,
+        periodic: Sequence[str | int] = (),
+        names: Sequence[str] | None = None,
+        derivatives: str = "auto",
+    ) -> "Target":
+        """A target from any log likelihood. Where it has a prediction, `Target` itself needs fewer calls.
+
+        Args:
+            log_likelihood: A JAX function or a `BlackBox`, from the parameters to one number.
+
+        The other arguments are those of `Target`.
+        """
+        function = Function.wrap("log_likelihood", log_likelihood)
+        options = {"periodic": periodic, "names": names, "derivatives": derivatives}
+        self = cls(None, prior=prior, bounds=bounds, log_prior=log_prior, **options)  # type: ignore[arg-type]
+        self._source, self._alpha = "log_likelihood", function
+        return self
+
+    @classmethod
+    def from_numpyro(cls, model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> "Target":
+        """A target from a NumPyro program. Its samples hold every latent and deterministic site by name.
+
+        Args:
+            model: The program, whose latent sites must be continuous.
+            *args: Its arguments, as for `MCMC.run`.
+            **kwargs: Its keyword arguments.
+        """
+        if not callable(model):
+            raise TypeError(f"`model` must be a NumPyro program, not {type(model).__name__}.")
+        self = cls(None)
+        self._source, self._alpha = "model", Function.hold(jax.tree_util.Partial(_call, model, args, kwargs))
+        known_layout(self)  # so that a program that cannot serve is refused now
+        return self
 
     def log_density(self, theta: PyTree) -> jax.Array:
         """The normalised log likelihood plus the log prior; -inf outside the bounds or where `alpha` is NaN.
 
         It can be jitted, vmapped and differentiated, and so passed to another sampler as it is.
+
+        Args:
+            theta: The parameters. Entries of a tree that are fixed or deterministic may be left out.
         """
         theta = as_arrays(theta)
-        layout = layout_of(self, theta)
-        return _log_density(bind(self, layout), layout.flatten("theta", theta))
+        model = bind(self, layout_of(self, theta))
+        return _log_density(model, starts.flatten(model, "theta", theta))
 
     def __repr__(self) -> str:
-        alpha = None if self._alpha is None else self._alpha.unwrap()
-        shapes = jax.tree.map(jnp.shape, self._data)
-        return f"Target({getattr(alpha, '__name__', type(alpha).__name__)}, data of shape {shapes})"
+        alpha: Any = None if self._alpha is None else self._alpha.unwrap()
+        alpha = alpha.args[0] if self._source == "model" else alpha
+        name = getattr(alpha, "__name__", type(alpha).__name__)
+        if self._source != "alpha":
+            return f"Target.from_{'numpyro' if self._source == 'model' else self._source}({name})"
+        return f"Target({name}, data of shape {jax.tree.map(jnp.shape, self._data)})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_models": {}}
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         return tuple(getattr(self, name) for name in _TRACED), tuple(getattr(self, name) for name in _STATIC)
@@ -104,129 +159,133 @@ class Target:
     @classmethod
     def tree_unflatten(cls, options: tuple[Any, ...], leaves: tuple[Any, ...]) -> "Target":
         self = object.__new__(cls)
-        vars(self).update(zip(_TRACED + _STATIC, (*leaves, *options), strict=True))
+        vars(self).update(zip(_TRACED + _STATIC, (*leaves, *options), strict=True), _models={})
         return self
 
 
-def _check_noise(data: Any, sigma: Any, cov: Any, likelihood: Any, signature: Any) -> None:
-    if not isinstance(likelihood, StudentT | Poisson | None):
-        raise TypeError(
-            f"`likelihood` must be tj.StudentT(dof), tj.Poisson() or None, but is {likelihood!r}."
-        )
-    if cov is not None and (sigma is not None or likelihood is not None or signature is not None):
-        raise ValueError("`cov` cannot be combined with `sigma`, `likelihood` or `signature`. Drop one.")
-    if callable(cov):
-        raise TypeError(
-            "`cov` must be a fixed matrix. For noise that depends on the parameters, use `sigma`."
-        )
-    if isinstance(likelihood, Poisson) and (sigma is not None or data is None):
-        raise ValueError("A Poisson `likelihood` needs the counts as `data`, and takes no `sigma`.")
-    if not is_traced(signature) and any(np.any(np.abs(x) != 1) for x in jax.tree.leaves(signature)):
-        raise ValueError("`signature` must be +1 or -1 at every data point.")
+def _call(model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    return model(*args, **kwargs)
 
 
 @jax.jit
-def _log_density(model: Model, theta: jax.Array) -> jax.Array:
-    def value(model: Model, theta: jax.Array) -> jax.Array:
+def _log_density(model: Model, flat: jax.Array) -> jax.Array:
+    coordinates = model.coordinates
+    theta = coordinates.from_user(flat)
+    if coordinates.is_identity:
         return model.log_density(theta) + model.observation.log_fixed(theta)
-
-    if model.can_reverse or model.derivatives != "forward":
-        return value(model, theta)
-
-    # Other samplers call jax.grad, which a forward-only model cannot serve without this rule.
-    @jax.custom_jvp
-    def with_gradient(theta: jax.Array, model: Model) -> jax.Array:
-        return value(model, theta)
-
-    @with_gradient.defjvp
-    def _(primals: tuple[jax.Array, Model], tangents: tuple[jax.Array, Model]) -> tuple[jax.Array, jax.Array]:
-        theta, model = primals
-        return value(model, theta), (jax.jacfwd(value, 1)(model, theta) * tangents[0]).sum()
-
-    return with_gradient(theta, model)
+    inside = coordinates.user_domain.contains(flat) & model.domain.contains(theta)
+    theta = jnp.where(inside, theta, spaces.inner_point(model.domain.lower, model.domain.upper))
+    value = model.log_density(theta) + model.observation.log_fixed(theta)
+    return jnp.where(inside, value - coordinates.log_jacobian(model.domain.wrap(theta)), -jnp.inf)
 
 
-def faults(target: Target) -> jax.Array:
-    sigma = None if isinstance(target._sigma, Function) else target._sigma
-    are_counts = isinstance(target._likelihood, Poisson)
-    return _find_faults(target._data, sigma, target._cov_factor, target._bounds, target._exclude, are_counts)
+def _measurements(target: Target) -> Measurements:
+    return Measurements(*(getattr(target, name) for name in _MEASURED))
+
+
+def faults(target: Target) -> Any:
+    """The status of the target's own arrays, as an int32."""
+    present = measurements.faults(_measurements(target))
+    if target._bounds is not None:
+        present[Fault.BAD_BOUNDS] = ~validation.bounds_are_ordered(target._bounds, target._axes)
+    return array_module(present).int32(sum(int(fault) * found for fault, found in present.items()))
+
+
+def known_layout(target: Target) -> Layout | None:
+    """The parameters' layout if `prior=` or a NumPyro program fixes it."""
+    if target._source == "model":
+        return bind(target, None).layout
+    return None if target._prior is None else target._prior.layout(target._names, target._periodic)
 
 
 def layout_of(target: Target, example: PyTree) -> Layout:
-    return Layout.of(example, target._names, target._periodic)
+    """The target's own layout, or else that of an example of its parameters."""
+    return known_layout(target) or Layout.of(example, target._names, target._periodic)
 
 
-def bind(target: Target, layout: Layout, table: Table | None = None) -> Model:
-    """The flat model, once the structure of the parameters is known."""
+def start_of(target: Target, init: PyTree = None) -> tuple[Model, jax.Array]:
+    """The model, and a start (model.size,) in working coordinates: `init`, or the middle of the prior."""
+    if init is not None:
+        init = validation.numeric("init", init)
+        model = bind(target, layout_of(target, init))
+        start = starts.given(model, init)
+    elif target._source == "model" or target._prior is not None:
+        model = bind(target, None)
+        start = starts.middle(model, anywhere=True)
+    else:
+        example = starts.example_of(target._bounds, target._names, target._log_prior)
+        with starts.explaining_structure(example):
+            model = bind(target, layout_of(target, example))
+        start = starts.middle(model, anywhere=False)
+    check_definite(model, start)
+    return model, jnp.asarray(start, float_dtype())
+
+
+def bind(target: Target, layout: Layout | None, table: Table | None = None) -> Model:
+    """The flat model. `layout` is needed unless the target has its own.
+
+    The user's functions are traced once for each target, so a new target sees what they compute now.
+    """
     if (target._alpha is None) == (table is None):
         raise ValueError(
             "Give either a function as the target's `alpha`, or alpha=None there and `Tangents` as the base "
             "of `upsample`."
         )
-    if any(layout.periodic):
-        sides = target._bounds or (np.array(-np.inf), np.array(np.inf))
-        ends = jnp.stack([layout.broadcast("bounds", side) for side in sides])
-        if not is_traced(ends) and not np.isfinite(np.asarray(ends)[:, list(layout.periodic)]).all():
-            raise ValueError("A `periodic` parameter needs finite `bounds` that span one period. Give them.")
-    return _bind(target, target._alpha or Function.wrap("alpha", table), layout, table is not None)  # type: ignore[arg-type]
+    has_own = target._source == "model" or target._prior is not None
+    key = None if has_own else layout, float_dtype(), jax.config.values["jax_default_matmul_precision"]
+    model = target._models.get(key) if table is None else None
+    if model is None:
+        model = _on_device(_assemble(target, *_trace(target, layout, table), table))
+        if table is None and not is_traced(model):
+            target._models[key] = model
+    if has_own and layout is not None and layout.shape_of != model.layout.shape_of:
+        raise ValueError(
+            f"The target's parameters have the shapes {model.layout.shape_of}, not {layout.shape_of}."
+        )
+    return model
 
 
-@stage(static_argnums=(2, 3))
-def _bind(target: Target, alpha: Function, layout: Layout, tabulated: bool) -> Model:
-    lower, upper = target._bounds or (jnp.array(-jnp.inf), jnp.array(jnp.inf))
-    domain = Domain(layout.broadcast("bounds", lower), layout.broadcast("bounds", upper), layout.periodic)
-    point = jax.ShapeDtypeStruct((layout.size,), float_dtype())
-    try:
-        prediction = jax.eval_shape(lambda theta: alpha(layout.unflatten(theta)), point)
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise TypeError(
-            "JAX cannot trace `alpha`. Write it with jax.numpy and without branches on the parameters, or "
-            "wrap it as tj.BlackBox(alpha, like=data)."
-        ) from error
-    ambient = Ambient.of(prediction, target._data)
+def _trace(target: Target, layout: Any, table: Table | None) -> tuple[Space, Split]:
+    alpha = target._alpha or Function.wrap("alpha", table)
+    if target._source == "model":
+        from .sites import read_program  # NumPyro is an extra
 
-    def predict(theta: jax.Array) -> jax.Array:
-        return ambient.flatten(alpha(layout.unflatten(theta)))
-
-    if tabulated:
-        mode, can_reverse, order = "given", True, 1 + (alpha.unwrap().hessian is not None)
+        return read_program(alpha)
+    if target._prior is not None:
+        layout = target._prior.layout(target._names, target._periodic)
+        space = spaces.from_laws(target._prior, layout, target._log_prior)
     else:
-        mode, can_reverse = probe.choose_derivatives(predict, point, ambient.size, target._derivatives)
+        bounds = target._bounds or (np.array(-np.inf), np.array(np.inf))
+        space = spaces.from_bounds(
+            bounds, validation.axes_of(target._axes, layout), layout, target._log_prior
+        )
+    raw = observing.trace_user(target._source, alpha, space.parameters, target._prior is not None)
+    if target._source == "log_likelihood":
+        return space, observing.scalar(raw, space.parameters.size)
+    return space, observing.observe(raw, _measurements(target), space.parameters)
+
+
+def _assemble(target: Target, space: Space, split: Split, table: Table | None) -> Model:
+    route, order = probe.Route("given", True, True), 1 + (table is None or table.hessian is not None)
+    if table is None:
+        route = probe.choose_route(split.alpha.code, target._derivatives, split.observation.form == "scalar")
+    if route.derivatives == "forward" and target._exclude is not None:
         # In reverse mode a NaN at an excluded point would spread to the whole gradient.
-        can_reverse &= mode != "forward" or target._exclude is None
-        order = 2
-    nests = tabulated or (mode == "forward" and probe.nests_forward(predict, point, target._derivatives))
-    types = [leaf.dtype for leaf in jax.tree.leaves(prediction) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+        route = route._replace(can_reverse=False)
     return Model(
-        alpha,
-        _observe(target, ambient, layout),
-        Prior(domain, target._log_prior, None if target._log_prior is None else layout),
-        layout,
-        mode,
-        order,
-        nests,
-        can_reverse,
-        probe.call_bytes(predict, point),
-        max(float(jnp.finfo(dtype).eps) for dtype in [*types, float_dtype()]),
+        split.alpha,
+        split.observation,
+        space.prior,
+        space.parameters.coordinates,
+        space.parameters.layout,
+        highest_order=order,
+        call_bytes=probe.call_bytes(split.alpha.code),
+        epsilon=split.epsilon,
+        **route._asdict(),
     )
 
 
-def _observe(target: Target, ambient: Ambient, layout: Layout) -> Observation:
-    data = jnp.zeros(ambient.size) if target._data is None else ambient.flatten(target._data)
-    sigma = target._sigma if isinstance(target._sigma, Function) else ambient.spread("sigma", target._sigma)
-    excluded = None if target._exclude is None else ambient.spread("exclude", target._exclude)
-    if excluded is not None:
-        data = jnp.where(excluded, 1, data)
-        sigma = sigma if isinstance(sigma, Function) else jnp.where(excluded, 1, sigma)
-    if isinstance(target._likelihood, Poisson) and any(ambient.is_complex):
-        raise ValueError("A Poisson `likelihood` needs `alpha` to return real expected counts.")
-    return Observation(
-        data,
-        sigma,
-        None if target._cov_factor is None else ambient.real_factor(target._cov_factor),
-        excluded,
-        None if target._signature is None else ambient.spread("signature", target._signature),
-        target._likelihood,
-        ambient,
-        layout,
-    )
+def _on_device(model: Model) -> Model:
+    """Moves NumPy's arrays once, and not at each call. They stay concrete inside a `jit`."""
+    with jax.core.eval_context():
+        return jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf), model)

@@ -1,0 +1,189 @@
+"""Keys by which compiled code is found again: what a function computes, not which object it is."""
+
+import contextlib
+import dataclasses
+import functools
+import hashlib
+import numbers
+import os
+import types
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+
+# Rules for derivatives and batches are new closures at every trace, and must agree with the value anyway.
+_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule", "policy"}
+_PLAIN = (numbers.Number, str, bytes, np.generic, np.dtype, type(None), range, slice)
+# A walk through a model's Python state ends here, so that a large object graph costs little.
+_MOST_VISITS = 20_000
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+class ByIdentity:
+    """Lets an unhashable object, such as a mutable dataclass, key the compilation cache."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ByIdentity) and other.value is self.value
+
+
+def hashable(value: Any) -> Hashable:
+    try:
+        hash(value)
+    except TypeError:
+        return ByIdentity(value)
+    return value
+
+
+def equations(jaxpr: Jaxpr) -> Iterator[Any]:
+    """All of them, those of loops and inner calls included."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def key_of(jaxpr: Jaxpr, closed_over: list[Any]) -> Hashable:
+    """Equal only for programs that compute the same function of their constants and arguments."""
+    # A custom derivative rule keeps its own copy of the arrays that it closes over.
+    frozen = any(
+        e.primitive.name.startswith("custom_") and e.params.get("num_consts") for e in equations(jaxpr)
+    )
+    keys = _Keys()
+    return keys.of(jaxpr), tuple(map(keys.constant, closed_over)) if frozen else ()
+
+
+class _Keys:
+    """One walk, in which each shared part is visited once."""
+
+    def __init__(self) -> None:
+        self._seen: dict[int, tuple[Any, Hashable]] = {}
+
+    def of(self, value: Any, live: bool = False) -> Hashable:
+        """`live` is for what a callback reads as it runs, where a mutable object is known by identity."""
+        if isinstance(value, _PLAIN):
+            return type(value), repr(value)
+        if id(value) not in self._seen:
+            self._seen[id(value)] = value, "cycle"
+            self._seen[id(value)] = value, self._compound(value, live)
+        return self._seen[id(value)][1]
+
+    def constant(self, value: Any) -> Hashable:
+        return object() if isinstance(value, jax.core.Tracer) else _digest(value)
+
+    def _compound(self, value: Any, live: bool) -> Hashable:
+        if isinstance(value, Jaxpr):
+            return self._jaxpr(value)
+        if isinstance(value, ClosedJaxpr):
+            return self.of(value.jaxpr), tuple(map(self.constant, value.consts))
+        if isinstance(value, jax.core.Tracer):
+            return jax.typeof(value)
+        if isinstance(value, jax.Array) or (isinstance(value, np.ndarray) and not live):
+            return _digest(value)
+        if isinstance(value, tuple) or (isinstance(value, list) and not live):
+            return type(value), tuple(self.of(item, live) for item in value)
+        if isinstance(value, dict) and not live:
+            return tuple((name, self.of(item)) for name, item in value.items())
+        if isinstance(value, types.FunctionType):
+            held = (*_closure(value), value.__defaults__, *(value.__kwdefaults__ or {}).values())
+            return value.__code__, ByIdentity(value.__globals__), self.of(held, not _is_installed(value))
+        if isinstance(value, functools.partial):
+            return self.of((value.func, value.args, tuple(value.keywords.items())), live)
+        if isinstance(value, jax.tree_util.PyTreeDef):
+            return self.of((value.node_data(), value.children()))
+        if dataclasses.is_dataclass(value) and not isinstance(value, type) and not live:
+            fields = tuple(getattr(value, field.name, None) for field in dataclasses.fields(value))
+            return type(value), self.of(fields)
+        return hashable(value)
+
+    def _jaxpr(self, jaxpr: Jaxpr) -> Hashable:
+        numbers: dict[Any, int] = {}
+
+        def atom(item: Any) -> Hashable:
+            if isinstance(item, Literal):
+                return item.aval, np.asarray(item.val).tobytes()
+            return numbers.setdefault(item, len(numbers)), item.aval
+
+        def step(equation: Any) -> Hashable:
+            options = tuple((k, self.of(v)) for k, v in equation.params.items() if k not in _RULES)
+            return equation.primitive, options, *map(atom, (*equation.invars, *equation.outvars))
+
+        inputs = tuple(map(atom, jaxpr.constvars)), tuple(map(atom, jaxpr.invars))
+        return inputs, tuple(map(step, jaxpr.eqns)), tuple(map(atom, jaxpr.outvars))
+
+
+def _digest(array: Any) -> Hashable:
+    if jax.dtypes.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key):
+        with jax.core.eval_context():
+            array = jax.random.key_data(array)
+    array = np.asarray(array)
+    return array.shape, array.dtype.str, hashlib.sha256(array.tobytes()).digest()
+
+
+def _closure(function: types.FunctionType) -> Iterator[Any]:
+    for cell in function.__closure__ or ():
+        with contextlib.suppress(ValueError):  # not yet assigned
+            yield cell.cell_contents
+
+
+def _is_installed(function: types.FunctionType) -> bool:
+    """Whether it is a library's, and so has no state that the user changes."""
+    path = function.__code__.co_filename
+    return "site-packages" in path or "dist-packages" in path or path.startswith(_PACKAGE)
+
+
+def state_of(function: Any) -> bytes:
+    """A digest of the numbers and code that a callable can reach through its closure, globals and attributes.
+
+    It serves where the callable cannot yet be traced, as when a `Target` is an argument of the user's `jit`.
+    """
+    digest, seen, pending = hashlib.sha256(), {}, [function]
+    while pending and len(seen) < _MOST_VISITS:
+        value = pending.pop()
+        if isinstance(value, _PLAIN):
+            digest.update(repr(value).encode() + b",")
+        elif id(value) not in seen and not isinstance(value, jax.core.Tracer):
+            seen[id(value)] = value
+            if isinstance(value, np.ndarray | jax.Array):
+                digest.update(repr(_digest(value)).encode())
+            else:
+                pending += _reached(value)
+    return digest.digest()
+
+
+def _reached(value: Any) -> list[Any]:
+    if isinstance(value, types.FunctionType):
+        if _is_installed(value):
+            return [value.__qualname__, getattr(value, "__wrapped__", None)]
+        used = [value.__globals__.get(name) for name in _names(value.__code__)]
+        # Of a module, only the attributes that the code names.
+        used += [
+            vars(m).get(n) for m in used if isinstance(m, types.ModuleType) for n in _names(value.__code__)
+        ]
+        return [value.__code__, *_closure(value), value.__defaults__, value.__kwdefaults__, *used]
+    if isinstance(value, types.CodeType):
+        return [value.co_code, *value.co_names, *value.co_consts]
+    if isinstance(value, types.MethodType):
+        return [value.__func__, value.__self__]
+    if isinstance(value, functools.partial):
+        return [value.func, value.args, value.keywords]
+    if isinstance(value, list | tuple):
+        return list(value)
+    if isinstance(value, dict | types.MappingProxyType):
+        return list(value.values())
+    if isinstance(value, types.ModuleType):
+        return []
+    return [getattr(value, "__dict__", None), type(value)]
+
+
+def _names(code: types.CodeType) -> list[str]:
+    inner = (name for item in code.co_consts if isinstance(item, types.CodeType) for name in _names(item))
+    return [*code.co_names, *inner]

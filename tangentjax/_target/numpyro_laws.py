@@ -1,0 +1,178 @@
+"""NumPyro's continuous distributions as priors. This is imported only once the user has imported NumPyro."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import constraints, transforms
+
+from .._core.trees import record
+from . import marginals
+from .function import Function
+from .marginals import LINE, UNIT, Marginal, Shape
+
+_TRUNCATED = (
+    dist.LeftTruncatedDistribution,
+    dist.RightTruncatedDistribution,
+    dist.TwoSidedTruncatedDistribution,
+)
+_QUARTILE_GAP = 1.349  # of a normal law, in deviations
+_NUM_DRAWS = 64  # enough for a rough centre and spread
+_WIDEST_SPREAD = 3.0  # in a logarithm; the moments of a skewed law overstate it
+
+
+@record
+class Law:
+    held: Function  # the distribution, or a function that returns it
+
+    def marginal(self, shape: Shape) -> Marginal:
+        law = self.held.unwrap()
+        return marginal(law if isinstance(law, dist.Distribution) else law(), shape)
+
+
+def read(name: str, law: Any, may_be_improper: bool) -> tuple[Law, Shape]:
+    """A record with a `marginal`, and the shape of its parameter. `name` is for errors."""
+    if is_discrete(law):
+        raise ValueError(
+            f"{name} is discrete, but parameters must be continuous. Sum over it in the likelihood."
+        )
+    if is_improper(law) and not may_be_improper:
+        raise ValueError(
+            f"{name} is improper, so it cannot be drawn from and gives no evidence. Use a wide proper "
+            "distribution, or give its density as a `log_prior` beside it."
+        )
+    if not type(core_of(law)).__module__.startswith("numpyro"):
+        # The user's own class may not say which of its attributes are its leaves.
+        return Law(Function.hold(lambda: law)), law.shape()
+    # As arrays, new numbers compile nothing.
+    as_arrays = jax.tree.map(lambda x: np.asarray(x, float) if type(x) in (int, float) else x, law)
+    return Law(Function.hold(as_arrays)), law.shape()
+
+
+def core_of(law: Any) -> Any:
+    """Without the wrappers that only change shapes."""
+    while isinstance(law, dist.ExpandedDistribution | dist.Independent):
+        law = law.base_dist
+    return law
+
+
+def is_discrete(law: Any) -> bool:
+    return law.support.is_discrete
+
+
+def is_improper(law: Any) -> bool:
+    return isinstance(core_of(law), dist.ImproperUniform | dist.MaskedDistribution)
+
+
+def _entrywise(support: Any) -> Any:
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    return support
+
+
+def ends_of(support: Any) -> tuple[Any, Any]:
+    """Bounds on each entry."""
+    support = _entrywise(support)
+    if isinstance(support, type(constraints.simplex)):
+        return UNIT
+    if isinstance(support, type(constraints.positive_ordered_vector)):
+        return 0.0, np.inf
+    return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+
+
+def marginal(law: Any, shape: Shape) -> Marginal:
+    """For a value of this shape, which the distribution's own broadcasts to."""
+    core = core_of(law)
+    if type(core) is dist.Delta:
+        return marginals.fixed(jnp.broadcast_to(core.v, shape))
+    if type(core) is dist.Uniform:
+        return marginals.uniform(core.low, core.high, shape)
+    if type(core) is dist.Normal:
+        return marginals.normal(core.loc, core.scale, shape)
+    if type(core) is dist.MultivariateNormal:
+        return marginals.correlated_normal(core.loc, core.scale_tril, shape)
+    if _is_bijection(core):
+        return _transformed(core, shape)
+    if isinstance(core, dist.Cauchy | dist.StudentT):
+        return marginals.with_density(marginals.arcsinh(core.loc, core.scale, shape), law.log_prob)
+    chart = _chart(core, shape)
+    return marginals.with_density(chart, law.log_prob)._replace(moments=lambda: _moments(core, chart, shape))
+
+
+def _is_bijection(law: Any) -> bool:
+    if not isinstance(law, dist.TransformedDistribution):
+        return False
+    own = (
+        type(law).__module__.startswith("numpyro")
+        or type(law).log_prob is dist.TransformedDistribution.log_prob
+    )
+    return own and not any(isinstance(step, transforms.AbsTransform) for step in law.transforms)
+
+
+def _transformed(law: Any, shape: Shape) -> Marginal:
+    """In the working coordinates of its base."""
+    whole = transforms.ComposeTransform(law.transforms)
+    first = marginal(law.base_dist, whole.inverse_shape(shape))
+    return marginals.then(first, whole, *_undo(whole, law.support), ends_of(law.support))
+
+
+def _undo(transform: Any, support: Any) -> tuple[marginals.Map, marginals.Map]:
+    """The transform's inverse, which is NaN off a simplex and its like, and its log slope."""
+
+    def inverse(x: jax.Array) -> jax.Array:
+        inside = support(x).all() if _entrywise(support).event_dim else True
+        return jnp.where(inside, transform.inv(x), jnp.nan)
+
+    return inverse, lambda z: transform.log_abs_det_jacobian(z, transform(z)).sum()
+
+
+def onto(support: Any, shape: Shape) -> Marginal:
+    """NumPyro's own map from the line onto a support, with no density yet."""
+    transform = transforms.biject_to(support)
+    return Marginal(
+        transform.inverse_shape(shape),
+        transform,
+        *_undo(transform, support),
+        None,
+        lambda: (np.nan, np.nan),
+        support=ends_of(support),
+    )
+
+
+def _chart(law: Any, shape: Shape) -> Marginal:
+    if _entrywise(law.support) is constraints.circular:
+        return marginals.uniform(-math.pi, math.pi, shape)._replace(is_circular=True)
+    if isinstance(law, _TRUNCATED) and type(law.base_dist) is dist.Normal:
+        return marginals.straight(*ends_of(law.support), law.base_dist.scale, shape)
+    if isinstance(law, dist.Laplace | dist.Logistic | dist.Gumbel):
+        return marginals.affine(law.loc, law.scale, shape)._replace(support=LINE)
+    return onto(law.support, shape)
+
+
+def _moments(law: Any, chart: Marginal, shape: Shape) -> tuple[Any, Any]:
+    """Closed forms come first, since a sampler is slow to compile."""
+
+    def working(x: Any) -> jax.Array:
+        return chart.inverse(jnp.broadcast_to(jnp.asarray(x, float), shape))
+
+    if is_improper(law):
+        return np.nan, np.nan
+    if isinstance(law, dist.VonMises):
+        return working(law.mean), (12 + 4 * math.pi**2 * law.concentration) ** -0.5
+    if isinstance(law, dist.FoldedDistribution) and hasattr(law.base_dist, "scale"):
+        return working(law.base_dist.scale + jnp.abs(getattr(law.base_dist, "loc", 0))), 1.0
+    if isinstance(law, dist.Gamma | dist.Beta | dist.Dirichlet):
+        centre, slope = jax.jvp(working, (law.mean * 1.0,), (jnp.sqrt(law.variance),))
+        return centre, jnp.minimum(jnp.abs(slope), _WIDEST_SPREAD)
+    try:
+        below, centre, above = (working(law.icdf(jnp.asarray(q))) for q in (0.25, 0.5, 0.75))
+    except (NotImplementedError, ImportError):
+        try:
+            draws = jax.vmap(working)(law.sample(jax.random.key(0), (_NUM_DRAWS,)))
+        except NotImplementedError:
+            return np.nan, np.nan
+        below, centre, above = jnp.quantile(draws, np.array([0.25, 0.5, 0.75]), 0)
+    return centre, jnp.abs(above - below) / _QUARTILE_GAP

@@ -1,0 +1,209 @@
+"""Splits a likelihood into the expensive prediction and the cheap observation, in working coordinates."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core.trees import PyTree, float_dtype
+from .ambient import Ambient
+from .covariance import varying_factor
+from .function import Function
+from .layout import array_module, as_arrays, describe, named_leaves
+from .likelihoods import Censored, Gaussian, StudentT
+from .measurements import Measurements, sigma_name
+from .observation import General, Noise, Observation
+from .program import Program, vector
+from .spaces import Parameters
+
+_UNTRACEABLE = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+class Split(NamedTuple):
+    alpha: Program
+    observation: Observation
+    epsilon: float  # the precision that the prediction is computed in
+
+
+def precision_of(prediction: PyTree) -> float:
+    types = [leaf.dtype for leaf in jax.tree.leaves(prediction) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+    return max(float(jnp.finfo(dtype).eps) for dtype in [*types, float_dtype()])
+
+
+def trace_user(name: str, function: Function, parameters: Parameters, from_prior: bool) -> Program:
+    """The user's own function of the parameters, with what it returns left as it is."""
+    try:
+        return parameters.trace(lambda function, given: function(given), function)
+    except _UNTRACEABLE as error:
+        wrapper = "tj.BlackBox(alpha, like=data)" if name == "alpha" else f"tj.BlackBox({name})"
+        raise TypeError(
+            f"JAX cannot trace `{name}`. Write it with jax.numpy and without branches on the parameters, or "
+            f"wrap it as {wrapper}."
+        ) from error
+    except (TypeError, ValueError, LookupError, AttributeError) as error:
+        if not from_prior:
+            raise
+        raise ValueError(
+            f"`{name}` cannot take the parameters that `prior` describes, {_structure_of(parameters)}: it "
+            f"raised {error!r}. Give `prior` the structure, names and shapes that `{name}` expects."
+        ) from error
+
+
+def _structure_of(parameters: Parameters) -> str:
+    shapes = parameters.layout.shape_of
+    return f"one array of shape {shapes['']}" if "" in shapes else f"a tree with the shapes {shapes}"
+
+
+def scalar(raw: Program, size: int) -> Split:
+    """From a program that returns the log likelihood."""
+    shapes = jax.tree.leaves(raw.shapes)
+    if len(shapes) != 1 or shapes[0].size != 1 or shapes[0].dtype.kind == "c":
+        raise ValueError(
+            "`log_likelihood` must return one real number, but returns "
+            f"{jax.tree.map(lambda x: f'{x.dtype} of shape {x.shape}', raw.shapes)}. Sum it."
+        )
+    ambient = Ambient.of(vector(1))
+    alpha = Program.trace(
+        lambda raw, theta: ambient.flatten(jax.tree.leaves(raw(theta))[0]), raw, vector(size)
+    )
+    return Split(alpha, General.of(None, ambient, np.zeros(1, float_dtype())), precision_of(shapes))
+
+
+def observe(raw: Program, found: Measurements, parameters: Parameters) -> Split:
+    """From a program that returns the prediction."""
+    if isinstance(found.likelihood, Function):
+        return _with_function(raw, found, parameters)
+    ambient = _ambient(raw, found.data)
+    alpha = Program.trace(lambda raw, theta: ambient.flatten(raw(theta)), raw, vector(parameters.size))
+    return Split(alpha, _noise(found, ambient, parameters), precision_of(raw.shapes))
+
+
+def _ambient(raw: Program, data: PyTree) -> Ambient:
+    return Ambient.of(
+        jax.tree.map(lambda x: np.broadcast_to(np.zeros((), x.dtype), x.shape), raw.shapes), data
+    )
+
+
+def _noise(found: Measurements, ambient: Ambient, parameters: Parameters) -> Noise:
+    law: Any = found.likelihood
+    if any(ambient.is_complex) and not isinstance(law, Gaussian | StudentT):
+        raise ValueError(f"A {type(law).__name__} `likelihood` needs `alpha` to return real values.")
+    if isinstance(law, Censored):
+        law = Censored(ambient.spread("upper", law.upper), ambient.spread("lower", law.lower))
+    name, factor = sigma_name(law), found.cov_factor
+    excluded = None if found.exclude is None else ambient.spread("exclude", found.exclude)
+
+    def filled(values: Any) -> Any:
+        values = values.astype(float_dtype())
+        return values if excluded is None else array_module(values, excluded).where(excluded, 1, values)
+
+    def factor_at(held: tuple[Function, Any], given: PyTree) -> jax.Array:
+        return varying_factor(ambient.real_matrix(jnp.asarray(held[0](given))), held[1])
+
+    if isinstance(found.sigma, Function):
+        sigma = parameters.trace(
+            lambda f, given: ambient.spread(name, f(given)).astype(float_dtype()), found.sigma
+        )
+    else:
+        sigma = filled(ambient.spread(name, found.sigma))
+    if isinstance(factor, Function):
+        factor = parameters.trace(factor_at, (factor, excluded))
+    elif factor is not None:
+        factor = ambient.real_factor(factor).astype(float_dtype())
+    varies = isinstance(sigma, Program) or isinstance(factor, Program)
+    return Noise(
+        data=filled(np.zeros(ambient.size) if found.data is None else ambient.flatten(found.data)),
+        excluded=excluded,
+        signature=None
+        if found.signature is None
+        else ambient.spread("signature", found.signature).astype(float_dtype()),
+        ambient=ambient,
+        form="squares",
+        noise_varies=varies,
+        is_plain=isinstance(law, Gaussian) and not varies,
+        likelihood=law,
+        sigma=sigma,
+        cov_factor=factor,
+    )
+
+
+def _with_function(raw: Program, found: Measurements, parameters: Parameters) -> Split:
+    """The prediction need not be shaped like the data, and the function may mix its entries."""
+    try:
+        ambient, is_alike = _ambient(raw, found.data), found.data is not None
+    except ValueError:
+        ambient, is_alike = _ambient(raw, None), False
+    excluded = ambient.spread("exclude", found.exclude) if is_alike and found.exclude is not None else None
+
+    def predict(held: tuple[Program, Any], theta: jax.Array) -> jax.Array:
+        flat = ambient.flatten(held[0](theta))
+        return flat if held[1] is None else jnp.where(held[1] & ~jnp.isfinite(flat), 0.5, flat)
+
+    def log_fit(held: tuple[Any, ...], prediction: jax.Array, theta: jax.Array) -> jax.Array:
+        function, data, exclude, parameters = held
+        if data is not None and exclude is not None:
+            # Each point left out takes the value of one that is kept, and so is valid.
+            data = jax.tree.map(lambda x, out: jnp.where(out, x.ravel()[out.argmin()], x), data, exclude)
+        try:
+            terms = function(ambient.unflatten(prediction), data, parameters(theta))
+        except _UNTRACEABLE as error:
+            raise TypeError(
+                "JAX cannot trace `likelihood`. Write it with jax.numpy, or pass the whole log likelihood "
+                "to Target.from_log_likelihood as a tj.BlackBox."
+            ) from error
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"`likelihood(prediction, data, parameters)` raised {error!r}, for a prediction of shape "
+                f"{_shapes(raw.shapes)} and data of shape {_shapes(data)}. Make it take those three, and "
+                "return each datum's log likelihood."
+            ) from error
+        return _total(terms, data, exclude).astype(theta.dtype)
+
+    point, held = vector(parameters.size), (found.likelihood, found.data, found.exclude, parameters)
+    function = Program.trace(log_fit, held, vector(ambient.size), point)
+    data = ambient.flatten(found.data) if is_alike else np.zeros(ambient.size, float_dtype())
+    if excluded is not None:
+        data = array_module(data, excluded).where(excluded, 1, data)
+    observation = General.of(function, ambient, data)
+    return Split(Program.trace(predict, (raw, excluded), point), observation, precision_of(raw.shapes))
+
+
+def _shapes(tree: PyTree) -> Any:
+    return jax.tree.map(lambda leaf: leaf.shape, tree)
+
+
+def _total(terms: PyTree, data: PyTree, exclude: PyTree) -> jax.Array:
+    """The sum over the data that count. A term may cover a datum's last axes, as a multivariate law's does."""
+    if not all(isinstance(leaf, jax.Array | np.ndarray | float) for leaf in jax.tree.leaves(terms) or [None]):
+        raise TypeError(f"`likelihood` must return each datum's log likelihood, but returns {terms!r}.")
+    if hasattr(terms, "log_prob"):
+        raise TypeError("`likelihood` returns a distribution. Return its `log_prob(data)`.")
+    parts, points = named_leaves(as_arrays(terms)), named_leaves(data)
+    if points and list(parts) != [""] and not set(parts) <= set(points):
+        raise ValueError(
+            f"`likelihood` returns {describe(parts)}, but `data` is {describe(points)}. Match them."
+        )
+    masks, total = named_leaves(exclude), jnp.zeros(())
+    for path, part in parts.items():
+        covered = [
+            p for p in ([path] if path in points else points) if points[p].shape[: part.ndim] == part.shape
+        ]
+        if jnp.iscomplexobj(part) or (points and not covered and part.size > 1):
+            raise ValueError(
+                f"`likelihood` returns {part.dtype} of shape {part.shape}, but `data` has shape "
+                f"{_shapes(data)}. It must return one real log likelihood for each datum; check that the "
+                "prediction and the data do not broadcast against each other."
+            )
+        if masks and part.size == 1 < max(mask.size for mask in masks.values()):
+            raise ValueError(
+                "`likelihood` returns one number, so no point can be left out of it. Do not sum it."
+            )
+        for mask in (masks[p] for p in (covered if points else masks) if p in masks):
+            part = jnp.where(mask.reshape(*part.shape, -1).any(-1), 0, part)
+        total += part.sum()
+    return total
