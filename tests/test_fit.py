@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from matplotlib import pyplot
-from scipy import stats
+from scipy import special, stats
 
 import tangentjax as tj
 from tangentjax._target.target import bind
@@ -130,3 +130,45 @@ def test_the_residuals_of_counts_are_deviances(posterior):
     above, below = result.plot_fit(num_draws=201, key=KEY).axes
     np.testing.assert_allclose(residuals(below), np.sign(counts - rate) * np.sqrt(deviance))
     assert not drawn(above, "data").has_yerr
+
+
+def test_successes_limits_and_correlated_noise(posterior):
+    median, limits = np.median(posterior.predict(KEY), 0), np.arange(8) > 5
+
+    def axes(**options):
+        return under(decay_target(**options), posterior).plot_fit(key=KEY).axes
+
+    above, _ = axes(data=np.arange(8), sigma=None, likelihood=tj.Binomial(20, logits=True))
+    np.testing.assert_allclose(drawn(above, "median").get_ydata(), 20 * special.expit(median), rtol=1e-4)
+    above, _ = axes(likelihood=tj.Censored(upper=limits))
+    np.testing.assert_array_equal(drawn(above, "upper limit").get_ydata(), DATA[limits])
+    _, below = axes(sigma=None, cov=lambda theta: 0.04 * jnp.eye(8) + 0.01)
+    assert below.get_ylabel() == "whitened residual"
+    assert residuals(below)[0] == pytest.approx((DATA[0] - median[0]) / 0.05**0.5)
+
+
+def test_a_prior_with_its_own_coordinates_and_a_fixed_parameter(posterior):
+    prior = {"size": stats.lognorm(0.5, scale=2), "rate": stats.loguniform(0.1, 2.5), "zero": 0.0}
+    target = tj.Target(lambda p: decay([p["size"], p["rate"]]) + p["zero"], DATA, SIGMA, prior=prior)
+    named = posterior.derive(lambda theta: {"size": theta[0], "rate": theta[1], "zero": 0.0})
+    model = bind(target, None)
+    result = dataclasses.replace(
+        named, _model=model, _domain=model.coordinates.user_domain, _made_by="sampling"
+    )
+    np.testing.assert_allclose(result.predict(KEY), posterior.predict(KEY))
+    old = sum(prior[name].logpdf(result.samples[name]) for name in ("size", "rate"))
+    np.testing.assert_allclose(result.with_prior(lambda _: 0.0).log_weights, result.log_weights - old)
+    assert len(result.plot_corner().axes) == 4 and len(result.plot_corner(["rate", "zero"]).axes) == 4
+    assert result.histogram("zero")[0].max() == pytest.approx(1)
+
+
+def test_targets_without_a_prediction_of_the_data(posterior):
+    scalar = tj.Target.from_log_likelihood(lambda theta: -decay(theta).sum(), bounds=known.BOUNDS)
+    with pytest.raises(ValueError, match="only a log likelihood"):
+        under(scalar, posterior).predict(KEY)
+    unlike = decay_target(
+        lambda theta: theta, sigma=None, likelihood=lambda x, y, _: -((y - x[0]) ** 2) / x[1]
+    )
+    np.testing.assert_array_equal(under(unlike, posterior).predict(KEY), posterior.resample(KEY, 200))
+    with pytest.raises(ValueError, match="not shaped like its data"):
+        under(unlike, posterior).plot_fit()

@@ -17,7 +17,7 @@ import pandas
 import pytest
 import xarray
 from matplotlib import mathtext, pyplot
-from scipy import special
+from scipy import special, stats
 
 import tangentjax as tj
 from tangentjax._readers.base import read_base
@@ -281,6 +281,43 @@ def test_one_bound_serves_an_array():
     either = tj.Target(total, bounds=({"b": 0}, {"b": 9}))
     for base in (from_dict({"b": DRAWS[None]}), {"b": DRAWS, "lp": SIZE}):
         assert read_base(either, base, None)[0].shapes == ((2,),)
+
+
+def test_fixed_parameters_need_not_be_in_a_chain():
+    names, full = ["size", "lag", "rate"], np.c_[SIZE, np.full(200, 0.1), RATE]
+    ranges = [(0, 4), 0.1, stats.loguniform(0.1, 3)]
+    lower, upper = [0, 0.1, 0], [4, 0.1, 3]
+    tables = [
+        COLUMNS,
+        COLUMNS | {"lag": np.full(200, 0.1, np.float32)},
+        from_dict({k: v[None] for k, v in COLUMNS.items()}),
+    ]
+    for options, bases in [
+        (
+            {"prior": dict(zip(names, ranges, strict=True))},
+            [*tables, {k: v.reshape(4, 50) for k, v in COLUMNS.items()}],
+        ),
+        ({"bounds": [dict(zip(names, side, strict=True)) for side in (lower, upper)]}, tables),
+        ({"prior": ranges, "names": names}, [*tables, DRAWS, full]),
+        ({"bounds": (lower, upper), "names": names}, [*tables, DRAWS, full]),
+    ]:
+        for base in bases:
+            np.testing.assert_array_equal(by_name(tj.Target(total, **options), base, names)[0], full)
+
+
+def test_a_prior_settles_the_shapes():
+    vector, scalar = (tj.Target(total, prior={"b": (0, high)}) for high in (np.full(2, 9.0), 9.0))
+    assert read_base(vector, {"b": DRAWS}, None)[1].shape == (200, 2)
+    assert read_base(scalar, {"b": DRAWS}, None)[1].shape == (400, 1)
+    with pytest.raises(ValueError, match=r"draws of shape \(2,\) for a parameter of shape \(\)"):
+        read_base(scalar, from_dict({"b": DRAWS[None]}), None)
+
+
+def test_entries_that_only_the_noise_reads_are_kept():
+    table = pandas.DataFrame(COLUMNS | {"unrelated": SIZE})
+    for noise in ({"cov": lambda p: p["rate"] * jnp.eye(1)}, {"likelihood": lambda x, y, p: x * p["rate"]}):
+        target = tj.Target(lambda p: p["size"][None], np.zeros(1), **noise)
+        assert read_base(target, table, None)[0].names == ("rate", "size")
 
 
 def test_a_parameter_called_weight_is_no_weight():

@@ -156,7 +156,7 @@ def model_for(target: Target, layout: Layout, domain: Domain) -> Model | None:
         model = bind(target, layout_for(target, layout), table)
     except (TypeError, ValueError, LookupError, AttributeError):
         return None
-    return model if _same_bounds(domain, model.domain) else None
+    return model if _same_bounds(domain, model.coordinates.user_domain) else None
 
 
 def _same_bounds(saved: Domain, given: Domain) -> bool:

@@ -107,6 +107,7 @@ def _panels(fit: Comparison, x: Any) -> Iterator[_Panel]:
         series = fit._replace(
             data=fit.data.ravel()[picked],
             sigma=fit.sigma.ravel()[picked],
+            limit=fit.limit.ravel()[picked],
             residual=fit.residual.ravel()[picked],
             draws=fit.draws.reshape(len(fit.draws), -1)[:, picked],
         )
@@ -139,7 +140,11 @@ def _draw_data(above: Any, below: Any, panel: _Panel) -> None:
     few = len(x) <= _MOST_ERROR_BARS
     look = {"color": _DATA_COLOUR, "ms": 3.5 if few else 1, "alpha": 1 if few else 0.4, "rasterized": not few}
     errors = fit.sigma if few and np.isfinite(fit.sigma).any() else None
-    above.errorbar(x, fit.data, errors, fmt="o", lw=0.8, zorder=5 if few else 2, label="data", **look)
+    measured = np.where(fit.limit == 0, fit.data, np.nan)
+    above.errorbar(x, measured, errors, fmt="o", lw=0.8, zorder=5 if few else 2, label="data", **look)
+    for side, marker, label in ((1, "v", "upper limit"), (-1, "^", "lower limit")):
+        if (chosen := fit.limit == side).any():
+            above.plot(x[chosen], fit.data[chosen], marker, mfc="none", label=label, **look | {"ms": 6})
     below.axhline(0, color=MAIN_COLOUR, lw=1)
     below.plot(x, fit.residual, "o", **look)
     reach = max(np.abs(below.get_ylim()))

@@ -32,9 +32,13 @@ def _ranges(samples: WeightedSamples, columns: list[int]) -> np.ndarray:
     low, high = np.asarray(samples._quantiles([5e-4, 1 - 5e-4]), float)
     margin = np.where(high > low, 0.03 * (high - low), 1)
     window = samples._window()
-    return np.stack([np.maximum(low - margin, window.lower), np.minimum(high + margin, window.upper)], 1)[
-        columns
-    ]
+    lower, upper = np.where(window.width > 0, [window.lower, window.upper], [[-np.inf], [np.inf]])
+    return np.stack([np.maximum(low - margin, lower), np.minimum(high + margin, upper)], 1)[columns]
+
+
+def _varying(samples: WeightedSamples) -> list[int]:
+    """Every parameter but those that are fixed."""
+    return np.flatnonzero(samples._domain.width > 0).tolist()
 
 
 def corner_plot(
@@ -48,7 +52,7 @@ def corner_plot(
 ) -> Any:
     corner, lines = require("corner", "plot"), require("matplotlib.lines", "plot")
     samples._require_single()
-    columns = samples._columns(samples.names if parameters is None else parameters)
+    columns = _varying(samples) if parameters is None else samples._columns(parameters)
     names = [samples.names[column] for column in columns]
     window = samples._window()
 
@@ -117,7 +121,7 @@ def _overlay_base(axes: np.ndarray, points: np.ndarray, lines: Any) -> Any:
 def diagnostic_plot(samples: WeightedSamples, report: Diagnostics, base: Any) -> Any:
     pyplot = require("matplotlib.pyplot", "plot")
     samples._require_single()
-    columns = list(range(min(len(samples.names), _MOST_MARGINALS)))
+    columns = _varying(samples)[:_MOST_MARGINALS]
     across = min(2 + len(columns), 4)
     down = -(-(2 + len(columns)) // across)
     figure, grid = pyplot.subplots(

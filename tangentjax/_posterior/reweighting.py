@@ -18,6 +18,7 @@ def prior_ratio(model: Model, log_prior: Callable[[PyTree], jax.Array]) -> Calla
         new = jnp.asarray(log_prior(parameters))
         if new.size != 1:
             raise ValueError(f"`log_prior` must return one number, but returns shape {new.shape}. Sum it.")
-        return new - model.prior.log_density(model.layout.flatten("samples", parameters))
+        theta = model.coordinates.from_user(model.layout.flatten("samples", parameters))
+        return new - model.prior.log_density(theta) + model.coordinates.log_jacobian(model.domain.wrap(theta))
 
     return log_ratio

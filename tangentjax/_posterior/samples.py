@@ -141,6 +141,8 @@ class WeightedSamples:
         if range is None:
             ends = self._quantiles([5e-4, 1 - 5e-4])
             ends = jnp.where(self._domain.wraps, jnp.stack([self._domain.lower, self._domain.upper]), ends)
+            # A fixed parameter gets a range about its value, as in NumPy.
+            ends += jnp.where(ends[0] == ends[1], jnp.array([[-0.5], [0.5]]), 0)
             range = ends.T[np.array(columns)]
         ranges = [tuple(pair) for pair in jnp.reshape(jnp.asarray(range, float), (-1, 2))]
         probability, edges = jnp.histogramdd(

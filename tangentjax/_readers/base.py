@@ -4,13 +4,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from .._target.layout import Layout
+from .._target.layout import Layout, array_module
 from .._target.target import Target
-from .matching import MISFITS, Reading, is_one_array, match, template_of
-from .source import Source, TwoReadings, arrays_for
+from .matching import MISFITS, Reading, match
+from .source import Source, TwoReadings
 from .sources import sources_of
+from .template import Template, template_of
 from .weights import read_weights, weights_among
 
 
@@ -19,35 +19,34 @@ def read_base(target: Target, base: Any, weights: Any) -> tuple[Layout, jax.Arra
 
     `weights`, if given, replace the base's own.
     """
-    source, (layout, points, draw_shape) = _only_reading(
-        target, sources_of(base, is_one_array(template_of(target)))
-    )
+    template = template_of(target)
+    sources = sources_of(base, template.may_be_one_array)
+    source, (layout, points, draw_shape) = _only_reading(target, template, sources)
     if weights is None:
         weights = source.weights
     if weights is None and source.weights_by_name and len(source.entries) > 1:
         spare = [entry for entry in source.entries if entry.name not in layout.paths + layout.names]
         weights = weights_among(spare, draw_shape)
-    count, points = len(points), np.ma.filled(points, np.nan) if np.ma.isMA(points) else points
-    points = points[source.burn_in :]
+    count, points = len(points), points[source.burn_in :]
     if weights is None:
         return layout, jnp.asarray(points, float), None
     weights = read_weights(weights, count)[source.burn_in :]
     # A point without weight may lie where the model is undefined, as a nested sampler's first ones do.
-    arrays = arrays_for((points, weights))
+    arrays = array_module((points, weights))
     points = arrays.where(
         arrays.asarray(weights)[:, None] > 0, points, arrays.asarray(points)[weights.argmax()]
     )
     return layout, jnp.asarray(points, float), weights
 
 
-def _only_reading(target: Target, sources: dict[str, Source]) -> tuple[Source, Reading]:
+def _only_reading(target: Target, template: Template, sources: dict[str, Source]) -> tuple[Source, Reading]:
     first = next(iter(sources.values()))
     if not any(entry.values.size for entry in first.entries):
         raise ValueError("`base` is empty. Give it draws from the posterior, or let `sample` make them.")
     readings, failures = {}, []
     for kind, source in sources.items():
         try:
-            readings[f"as {kind}"] = source, match(target, source)
+            readings[f"as {kind}"] = source, match(target, template, source)
         except TwoReadings:
             raise
         except MISFITS as failure:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._core.trees import is_traced
-from .source import Entry, TwoReadings, arrays_for
+from .._target.layout import array_module
+from .source import Entry, TwoReadings
 from .weights import bare, is_weight
 
 _INDEXED = re.compile(r"(.+?)(?:\[(\d+(?:, *\d+)*)\]|((?:\.\d+)+))", re.DOTALL)
@@ -29,7 +30,7 @@ def is_bookkeeping(name: str) -> bool:
 def stack(columns: Sequence[Any]) -> Any:
     if len({column.shape for column in columns}) != 1:
         raise ValueError("its entries hold different numbers of draws.")
-    return arrays_for(columns).stack(columns, -1)
+    return array_module(columns).stack(columns, -1)
 
 
 class Entries:

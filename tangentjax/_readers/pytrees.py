@@ -3,14 +3,19 @@
 from typing import Any
 
 import jax
+import numpy as np
 
-from .._target.layout import Layout, as_arrays, named_leaves
-from .source import Entry, Source, arrays_for, entries_of
+from .._target.layout import Layout, array_module, as_arrays, named_leaves
+from .source import Entry, Source, entries_of
 
 
 def read_pytree(draws: Any, leading_axes: int | None = None) -> Source:
-    tree = as_arrays(draws)
+    tree = jax.tree.map(_gaps_as_nan, as_arrays(draws))
     return Source(entries_of(named_leaves(tree).items()), leading_axes, tree=tree)
+
+
+def _gaps_as_nan(leaf: Any) -> Any:
+    return np.ma.filled(leaf.astype(float), np.nan) if np.ma.isMA(leaf) else leaf
 
 
 def read_numpyro(mcmc: Any) -> Source:
@@ -30,6 +35,6 @@ def read_own(result: Any) -> Source:
     names = getattr(result, "names", plain.names)
     if names == plain.names:
         return source
-    flat = arrays_for(source.tree).reshape(source.tree, (len(source.tree), -1))
+    flat = array_module(source.tree).reshape(source.tree, (len(source.tree), -1))
     columns = [Entry(name, flat[:, index]) for index, name in enumerate(names)]
     return Source(columns, weights=source.weights, in_order=columns)

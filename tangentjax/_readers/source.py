@@ -3,10 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-import numpy as np
-
-from .._core.trees import PyTree, is_traced
+from .._core.trees import PyTree
 
 
 class Entry(NamedTuple):
@@ -42,8 +39,3 @@ def comes_from(thing: Any, library: str) -> bool:
 
 def entries_of(pairs: Iterable[tuple[Any, Any]]) -> list[Entry]:
     return [Entry(str(name), values) for name, values in pairs]
-
-
-def arrays_for(values: PyTree) -> Any:
-    """NumPy where it can serve, since JAX would compile a program for each shape."""
-    return jnp if is_traced(values) else np

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.trees import is_traced
-from .source import Entry, TwoReadings, arrays_for
+from .._target.layout import array_module
+from .source import Entry, TwoReadings
 
 # Matched to a name without its case and punctuation.
 _WEIGHT = re.compile(
@@ -29,7 +30,7 @@ def is_weight(name: str) -> bool:
 
 
 def from_logs(log_weights: Any) -> Any:
-    arrays = arrays_for(log_weights)
+    arrays = array_module(log_weights)
     log_weights = arrays.asarray(log_weights, float)
     with np.errstate(invalid="ignore"):  # `read_weights` reports it
         return arrays.exp(log_weights - log_weights.max())
@@ -74,7 +75,7 @@ def _holds_weights(name: str, values: Any) -> bool:
 
 def read_weights(weights: Any, count: int, subject: str = "`weights`") -> jax.Array:
     """(count,) weights, the largest of which is one."""
-    arrays = arrays_for(weights)
+    arrays = array_module(weights)
     weights = arrays.asarray(np.ma.filled(weights, 0) if np.ma.isMA(weights) else weights, float).ravel()
     if len(weights) != count:
         raise ValueError(f"{subject} has {len(weights)} entries for {count} base points. Give one each.")
