@@ -4,88 +4,94 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from .._atlas.finished import Finished
+from .._core.batching import Batcher
+from .._core.gradients import frozen, without_derivative
 from .._core.stages import stage
 from .._core.status import Fault, flag, is_fatal
-from .._geometry.base import Base, thin
-from .._posterior.diagnostics import Diagnostics, judge_weights
-from .._posterior.draws import Draws
+from .._core.trees import is_traced
+from .._posterior.diagnostics import MOST_MODES, Diagnostics, judge_weights
+from .._posterior.draws import Draws, in_user_coordinates
 from .._posterior.samples import WeightedSamples
-from .._target.coordinates import Coordinates
-from .._target.layout import Layout
-from .._target.model import Calls, Model
-from .._target.observation import Observation
+from .._posterior.sensitivity import log_weight_change
+from .._target.model import Model
 from .posterior import Posterior
 
-_BASE_KEPT = 2000
 _ROUNDING_LIMIT = 0.05  # in standard deviations, or in log density
+_NUDGE = 1e-5  # of the data, by which their size against the noise is measured
 
 
 def assemble(
-    key: jax.Array,
-    model: Model,
-    base: Base,
-    draws: Draws,
-    atlas: Finished | None,
-    status: jax.Array,
-    calls: Calls,
+    model: Model, draws: Draws, atlas: Finished | None, status: jax.Array, batcher: Batcher
 ) -> Posterior:
-    if model.observation.form == "squares":
-        status |= _data_rounding(model.observation, base.points, model.epsilon)
-    posterior = _assemble(key, model.coordinates, base, draws, status, calls, model.layout, model.epsilon)
-    return dataclasses.replace(posterior, _atlas=atlas, _model=model)
+    """From draws in working coordinates that were made without derivatives."""
+    ess, pareto_k, status = _judge(draws.log_weights, status | draws.status)
+    if is_traced(model) and atlas is not None:
+        change = log_weight_change(batcher, model, draws.samples, draws.log_weights)
+        gain = jax.nn.logsumexp(draws.log_weights + change) - jax.nn.logsumexp(draws.log_weights)
+        draws = dataclasses.replace(
+            draws, log_weights=draws.log_weights + change, log_evidence=draws.log_evidence + gain
+        )
+    posterior = _assemble(model, draws, ess, pareto_k, status)
+    if atlas is None:
+        posterior = without_derivative("A posterior from Projection", posterior, model)
+    else:
+        checks = posterior.diagnostics, posterior.log_evidence_error
+        report, error = without_derivative("A diagnostic", checks, model)
+        posterior = dataclasses.replace(posterior, diagnostics=report, log_evidence_error=error)
+    return dataclasses.replace(posterior, _atlas=atlas, _model=frozen(model))
+
+
+_judge = stage(judge_weights)
+
+
+def _rounding(model: Model, draws: Draws, ess: jax.Array) -> jax.Array:
+    """Rounding the prediction moves the log density by about epsilon times the signal-to-noise ratio."""
+    observation, point = model.observation, draws.samples[jnp.argmax(draws.log_weights)]
+    if observation.form == "squares":
+        signal = jnp.linalg.norm(observation.residual(observation.data * (1 + _NUDGE), point)) / _NUDGE
+        noise = signal + len(observation.data) / 2
+    else:
+        noise = jnp.nan_to_num(jnp.abs(draws.log_evidence))
+    spread = WeightedSamples(draws.samples, draws.log_weights, None, model.domain, None)._std()  # type: ignore[arg-type]
+    coarse = (model.epsilon * jnp.abs(point) > _ROUNDING_LIMIT * spread).any() & (ess > 10)
+    return flag(Fault.ROUNDING, (model.epsilon * noise > _ROUNDING_LIMIT) | coarse)
 
 
 @stage
-def _data_rounding(observation: Observation, points: jax.Array, epsilon: float) -> jax.Array:
-    """Rounding the prediction moves the log density by about epsilon times the signal-to-noise ratio."""
-    nudge = 1e-5
-    signal = jnp.linalg.norm(observation.residual(observation.data * (1 + nudge), points[0])) / nudge
-    return flag(Fault.ROUNDING, epsilon * (signal + len(observation.data) / 2) > _ROUNDING_LIMIT)
-
-
-@stage(static_argnames="layout")
 def _assemble(
-    key: jax.Array,
-    coordinates: Coordinates,
-    base: Base,
-    draws: Draws,
-    status: jax.Array,
-    calls: Calls,
-    layout: Layout,
-    epsilon: float,
+    model: Model, draws: Draws, ess: jax.Array, pareto_k: jax.Array, status: jax.Array
 ) -> Posterior:
-    domain, to_user = coordinates.user_domain, jax.vmap(coordinates.to_user)
-    draws = dataclasses.replace(draws, samples=to_user(draws.samples))
-    base = base._replace(points=to_user(base.points))
-    ess, pareto_k, status = judge_weights(draws.log_weights, status | draws.status)
-    samples = WeightedSamples(draws.samples, draws.log_weights, None, domain, layout)
-    grain = (epsilon * jnp.abs(base.points[0])).at[np.array(coordinates.derived, int)].set(0)
-    status |= flag(Fault.ROUNDING, ((grain > _ROUNDING_LIMIT * samples._std()) & (ess > 10)).any())
-    total = calls.plus(draws.calls)
+    status |= _rounding(*frozen((model, draws)), ess)
+    calls, coordinates = draws.calls, model.coordinates
 
     def usable(value: jax.Array) -> jax.Array:
         # Under a trace nothing can be raised, and a failed run must not look like a result.
         return jnp.where(is_fatal(status), jnp.nan, value).astype(draws.samples.dtype)
 
     diagnostics = Diagnostics(
-        ess, pareto_k, usable(draws.error), usable(draws.epsilon), *total[:3], status, draws.derivatives
-    )
-    kept = thin(
-        key, base, _BASE_KEPT if base.weights is None else min(_BASE_KEPT, max(len(base.points) - 1, 1))
+        ess,
+        pareto_k,
+        usable(draws.error),
+        usable(draws.epsilon),
+        *(jnp.int32(count) for count in (calls.alpha, calls.jacobian + calls.gradient, calls.hessian)),
+        jnp.int32(calls.evaluations(model.size)),
+        jnp.int32(draws.num_modes),
+        jnp.zeros(MOST_MODES) if draws.mode_shares is None else draws.mode_shares,
+        status,
+        draws.derivatives,
     )
     return Posterior(
-        draws.samples,
+        in_user_coordinates(coordinates, draws.samples),
         usable(draws.log_weights),
         draws.error_ratios,
-        domain,
-        layout,
-        usable(draws.log_evidence),
+        coordinates.user_domain,
+        model.layout,
+        usable(draws.log_evidence + model.observation.log_fixed(draws.samples[0])),
         usable(draws.log_evidence_error),
         diagnostics,
-        kept.points,
+        None if draws.base is None else in_user_coordinates(coordinates, draws.base),
         None,
         None,
     )

@@ -1,40 +1,41 @@
 """`sample`, `upsample` and `run_chain`."""
 
 import dataclasses
+import os
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .._atlas.method import build_and_draw
-from .._atlas.options import Atlas
+from .._atlas.method import Options, Request
+from .._atlas.options import MOST_EVALUATIONS, Atlas
 from .._chain import run
 from .._chain.kernels import MALA, Kernel
 from .._chain.run import Chain, Plan
 from .._core import checks
 from .._core.batching import Batcher
+from .._core.gradients import frozen, without_derivative
 from .._core.progress import Progress
 from .._core.stages import stage
 from .._core.status import Fault, announce, flag, raise_if_fatal
 from .._core.trees import PyTree
-from .._geometry.base import Base
+from .._geometry.base import Base, for_plots
 from .._projection.method import Projection, project
 from .._readers.base import read_base, read_weights
+from .._search import search
 from .._target.blackbox import Tangents
-from .._target.layout import Layout
-from .._target.model import Calls, Model
+from .._target.model import Model
 from .._target.starts import refuse_outside
 from .._target.target import Target, bind, faults, layout_of, start_of
 from . import limits
 from .assembly import assemble
 from .posterior import Posterior
+from .running import run_atlas
 
-_NUM_STARTS = 24
 _NUM_CHAINS = 8
 _WARMUP = 1000
-# The atlas corrects the base's errors, so its chains need only spread out from their modes.
-_COVER_WARMUP, _COVER_THIN = 30, 2
+# The atlas makes its own search, and weighs the modes itself.
+_MENDED_BY_ATLAS = int(Fault.NOT_CONVERGED | Fault.MODE_MISSED | Fault.SEARCH_UNFINISHED)
 
 
 def sample(
@@ -46,55 +47,62 @@ def sample(
     num_base: int = 200,
     kernel: Kernel | None = None,
     method: Atlas | Projection | None = None,
-    num_starts: int = _NUM_STARTS,
+    num_starts: int | None = None,
+    max_evaluations: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     memory: float | None = None,
     mesh: jax.sharding.Mesh | None = None,
     progress: bool | None = None,
 ) -> Posterior:
-    """Finds the modes, runs a short base chain from them, and upsamples it.
+    """Searches for the posterior's mass, and samples it until the checks pass.
 
     Args:
         key: A JAX random key.
         target: The posterior to sample.
         init: A guess at the parameters, which also gives their structure. If left out, the prior's middle.
         num_samples: How many weighted samples to return.
-        num_base: The length of the base chain.
-        kernel: Of the base chain; `MALA(metric="fisher")` if left out.
+        num_base: The length of the base chain, which only `Projection` needs.
+        kernel: Of that chain; `MALA(metric="fisher")` if left out.
         method: `Atlas()`, the default, or `Projection()`.
-        num_starts: The searches for a mode: one from `init`, the rest from all over the bounds. A mode
-            that none of them finds stays unseen.
+        num_starts: A cap on the search's climbs, one of which starts at `init`. If left out, the search goes
+            on until it stops finding mass.
+        max_evaluations: A cap on `diagnostics.evaluations`. The run plans for it, and is flagged if it ends
+            before it is accurate.
+        checkpoint: A file that the run keeps up to date, and from which the same call resumes.
         memory: A budget in bytes, from which batch sizes follow.
         mesh: Devices over which to share the model's evaluations and the samples.
         progress: Whether to show progress. If left out, long runs on a terminal or in a notebook do.
     """
-    key, batcher = checks.key(key), Batcher.create(memory, mesh)
-    method, num_samples = _method(method), checks.count("num_samples", num_samples)
-    num_base, num_starts = checks.count("num_base", num_base), checks.count("num_starts", num_starts)
-    if isinstance(method, Atlas):
-        plan = Plan(
-            _kernel(kernel),
-            num_base,
-            max(num_starts, _NUM_CHAINS),
-            num_starts,
-            _COVER_WARMUP,
-            _COVER_THIN,
-            True,
-        )
-    else:
-        plan = Plan(_kernel(kernel), num_base, _NUM_CHAINS, num_starts, _WARMUP, None)
-    model, start = _prepare(target, init, batcher)
-    limits.require_all(batcher, model, method, num_base, num_samples)
-    chain_key, upsample_key = jax.random.split(key)
-    with Progress(progress) as report:
-        chain = _run(chain_key, target, model, start, plan, batcher, report)
-        base = Base(chain.samples)
-        posterior = _upsample(upsample_key, target, model, base, chain, method, num_samples, batcher, report)
-    # The base is from this target, even if many of its chains were sent to minor modes.
-    status = posterior.diagnostics._status & ~int(Fault.FOREIGN_BASE)
-    announce(status)
-    return dataclasses.replace(
-        posterior, diagnostics=dataclasses.replace(posterior.diagnostics, _status=status)
+    key, method = checks.key(key), _method(method, max_evaluations, checkpoint)
+    batcher, num_samples = (
+        Batcher.create(memory, mesh, max_evaluations is not None),
+        checks.count("num_samples", num_samples),
     )
+    plan = Plan(_kernel(kernel), checks.count("num_base", num_base), _NUM_CHAINS, _WARMUP, None)
+    num_starts = checks.count_or_none("num_starts", num_starts)
+    model, start = _prepare(target, init, batcher)
+    limits.require_all(batcher, model, method, 0, num_samples)
+    cap = limits.evaluations(max_evaluations, model, method, batcher)
+    request = frozen(Request(key, model, start, None, init is not None, num_starts, cap))
+    with Progress(progress) as report:
+        if isinstance(method, Atlas):
+            draws, atlas = run_atlas(request, Options(method, num_samples, batcher), report, checkpoint)
+            posterior = assemble(model, draws, atlas, faults(target), batcher)
+        else:
+            chain_key, projection_key = jax.random.split(key)
+            chain = _chain(dataclasses.replace(request, key=chain_key), plan, batcher, report)
+            base = Base(
+                refuse_outside(Fault.BASE_OUTSIDE, request.model, model.layout.flatten("base", chain.samples))
+            )
+            report("projecting", base)
+            draws = _project(projection_key, request.model, base, method, num_samples, batcher)
+            # The base is from this target, whatever it looks like.
+            draws = dataclasses.replace(
+                draws, status=draws.status & ~int(Fault.FOREIGN_BASE), calls=draws.calls.plus(chain._calls)
+            )
+            posterior = assemble(model, draws, None, faults(target) | chain._status, batcher)
+    announce(posterior.diagnostics._status)
+    return posterior
 
 
 def upsample(
@@ -105,22 +113,33 @@ def upsample(
     *,
     method: Atlas | Projection | None = None,
     weights: Any = None,
+    max_evaluations: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     memory: float | None = None,
     mesh: jax.sharding.Mesh | None = None,
     progress: bool | None = None,
 ) -> Posterior:
-    """Turns a few draws from the target into many weighted samples.
+    """Turns a few draws from the target into many weighted samples. The atlas also looks beyond the draws.
 
     Args:
+        key: A JAX random key.
+        target: The posterior to sample.
         base: Draws from the same target, its prior included: an (n, s) array or a pytree of draws, with or
-            without chain axes; a `Chain`; `Tangents`; or what BlackJAX, NumPyro, emcee, ArviZ, GetDist or
-            pandas give.
+            without chain axes; a `Chain` or a `Posterior`; `Tangents`; or another sampler's result.
+        num_samples: How many weighted samples to return.
+        method: `Atlas()`, the default, or `Projection()`.
         weights: One for each base point, where the base does not carry its own.
-
-    The other arguments are those of `sample`.
+        max_evaluations: As for `sample`. The cost of a `Chain` counts towards it.
+        checkpoint: As for `sample`.
+        memory: As for `sample`.
+        mesh: As for `sample`.
+        progress: As for `sample`.
     """
-    key, batcher = checks.key(key), Batcher.create(memory, mesh)
-    method, num_samples = _method(method), checks.count("num_samples", num_samples)
+    key, method = checks.key(key), _method(method, max_evaluations, checkpoint)
+    batcher, num_samples = (
+        Batcher.create(memory, mesh, max_evaluations is not None),
+        checks.count("num_samples", num_samples),
+    )
     _check_target(target)
     if isinstance(base, Tangents):
         if isinstance(method, Atlas) and method.exact:
@@ -135,12 +154,24 @@ def upsample(
         model = bind(target, layout)
     model = limits.fit_passes(model, batcher)
     limits.require_all(batcher, model, method, len(points), num_samples)
-    points = refuse_outside(Fault.BASE_OUTSIDE, model, points)
+    fixed = frozen(model)
+    given = frozen(Base(refuse_outside(Fault.BASE_OUTSIDE, fixed, frozen(points)), weights))
+    status = faults(target) | _strays(fixed.domain, given.points)
     chain = base if isinstance(base, Chain) else None
     with Progress(progress) as report:
-        posterior = _upsample(
-            key, target, model, Base(points, weights), chain, method, num_samples, batcher, report
-        )
+        if isinstance(method, Atlas):
+            cap = limits.evaluations(
+                max_evaluations, model, method, batcher, None if chain is None else chain._calls
+            )
+            request = Request(key, fixed, given.points[0], given, False, None, cap)
+            draws, atlas = run_atlas(request, Options(method, num_samples, batcher), report, checkpoint)
+        else:
+            report("projecting", given)
+            draws, atlas = _project(key, fixed, given, method, num_samples, batcher), None
+    if chain is not None:
+        status |= chain._status & ~(0 if atlas is None else _MENDED_BY_ATLAS)
+        draws = dataclasses.replace(draws, calls=draws.calls.plus(chain._calls))
+    posterior = assemble(model, draws, atlas, status, batcher)
     announce(posterior.diagnostics._status)
     return posterior
 
@@ -155,55 +186,63 @@ def run_chain(
     num_chains: int = _NUM_CHAINS,
     warmup: int = _WARMUP,
     thin: int | None = None,
-    num_starts: int = _NUM_STARTS,
+    num_starts: int | None = None,
     memory: float | None = None,
     mesh: jax.sharding.Mesh | None = None,
     progress: bool | None = None,
 ) -> Chain:
-    """Nearly independent draws by MCMC, with nothing to tune.
+    """Nearly independent draws by MCMC, with nothing to tune. The chains jump between the modes found.
 
     Args:
+        key: A JAX random key.
+        target: The posterior to sample.
+        init: As for `sample`.
         num_draws: From all the chains together.
+        kernel: `MALA(metric="fisher")` if left out.
         num_chains: They start at the modes, in proportion to each one's estimated mass.
         warmup: Steps in which each chain tunes its step size and metric.
         thin: Steps for each kept draw. If left out, it follows from the measured autocorrelation time.
-
-    The other arguments are those of `sample`.
+        num_starts: As for `sample`.
+        memory: As for `sample`.
+        mesh: As for `sample`.
+        progress: As for `sample`.
     """
     key, batcher = checks.key(key), Batcher.create(memory, mesh)
     plan = Plan(
         _kernel(kernel),
         checks.count("num_draws", num_draws),
         checks.count("num_chains", num_chains),
-        checks.count("num_starts", num_starts),
         checks.count("warmup", warmup, 20),
-        None if thin is None else checks.count("thin", thin),
+        checks.count_or_none("thin", thin),
     )
+    num_starts = checks.count_or_none("num_starts", num_starts)
     model, start = _prepare(target, init, batcher)
     limits.require_derivatives(batcher, model, 1)
     batcher.require(
         3 * plan.num_draws * start.nbytes, f"Holding {plan.num_draws:,} draws", "Lower `num_draws`"
     )
     with Progress(progress) as report:
-        chain = _run(key, target, model, start, plan, batcher, report)
+        chain = _chain(
+            frozen(Request(key, model, start, None, init is not None, num_starts, None)),
+            plan,
+            batcher,
+            report,
+        )
+    chain = dataclasses.replace(chain, _status=chain._status | faults(target))
     announce(chain._status)
-    free = np.setdiff1d(np.arange(model.layout.size), model.coordinates.derived)[: model.size]
-
-    def for_each_parameter(values: jax.Array) -> PyTree:
-        return model.layout.unflatten(jnp.full(model.layout.size, jnp.nan).at[free].set(values))
-
-    return dataclasses.replace(
-        chain,
-        samples=model.layout.unflatten(jax.vmap(model.coordinates.to_user)(chain.samples)),
-        r_hat=for_each_parameter(chain.r_hat),
-        ess=for_each_parameter(chain.ess),
-        _layout=model.layout,
-    )
+    return without_derivative("A Markov chain", chain, model)
 
 
-def _method(method: Any) -> Atlas | Projection:
+def _method(method: Any, max_evaluations: Any, checkpoint: Any) -> Atlas | Projection:
     if not isinstance(method, Atlas | Projection | None):
         raise TypeError(f"`method` must be tj.Atlas() or tj.Projection(), but is {method!r}.")
+    if not isinstance(checkpoint, str | os.PathLike | None):
+        raise TypeError(f'`checkpoint` must be the path of a file, such as "run.npz", but is {checkpoint!r}.')
+    if isinstance(method, Projection) and (max_evaluations is not None or checkpoint is not None):
+        raise ValueError(
+            "Projection runs in one pass whose cost the base sets, so it takes no `max_evaluations` or "
+            "`checkpoint`. Use the default method, or shorten the base."
+        )
     return Atlas() if method is None else method
 
 
@@ -225,43 +264,22 @@ def _prepare(target: Target, init: PyTree, batcher: Batcher) -> tuple[Model, jax
     return limits.fit_passes(model, batcher), start
 
 
-def _run(
-    key: jax.Array,
-    target: Target,
-    model: Model,
-    init: jax.Array,
-    plan: Plan,
-    batcher: Batcher,
-    progress: Progress,
-) -> Chain:
-    """A chain whose samples are an array of working coordinates."""
-    chain = run.run(key, dataclasses.replace(model, layout=Layout.of(init)), init, plan, batcher, progress)
-    return dataclasses.replace(chain, _status=chain._status | faults(target))
+def _chain(request: Request, plan: Plan, batcher: Batcher, progress: Progress) -> Chain:
+    search_key, chain_key = jax.random.split(request.key)
+    effort = search.Effort.of(request.num_starts, np.int32(MOST_EVALUATIONS), request.trust_init)
+    progress("searching for modes", request.init)
+    found = search.run(
+        search_key, request.model, search.begin(request.model, request.init), effort, batcher, lambda _: None
+    )
+    return run.run(chain_key, request.model, found, plan, batcher, progress)
+
+
+def _project(
+    key: jax.Array, model: Model, base: Base, method: Projection, num_samples: int, batcher: Batcher
+) -> Any:
+    projection_key, plot_key = jax.random.split(key)
+    draws = project(projection_key, model, base, frozen(method), num_samples, batcher)
+    return dataclasses.replace(draws, base=for_plots(plot_key, base))
 
 
 _strays = stage(lambda domain, points: flag(Fault.BASE_OUTSIDE, ~domain.contains(points).all()))
-
-
-def _upsample(
-    key: jax.Array,
-    target: Target,
-    model: Model,
-    base: Base,
-    chain: Chain | None,
-    method: Atlas | Projection,
-    num_samples: int,
-    batcher: Batcher,
-    progress: Progress,
-) -> Posterior:
-    status = faults(target) | _strays(model.domain, base.points)
-    calls = Calls()
-    if chain is not None:
-        calls = Calls(chain.alpha_calls, chain.jacobian_calls)
-        status |= chain._status & ~(int(Fault.NOT_CONVERGED) if isinstance(method, Atlas) else 0)
-    if isinstance(method, Atlas):
-        draws, atlas = build_and_draw(key, model, base, method, num_samples, batcher, progress)
-    else:
-        progress("projecting", base)
-        draws, atlas = project(key, model, base, method, num_samples, batcher), None
-    progress("finishing", draws)
-    return assemble(key, model, base, draws, atlas, status, calls)

@@ -3,13 +3,20 @@
 import dataclasses
 import math
 
-from .._atlas.options import Atlas, Sizes
+from typing import Any
+
+import numpy as np
+
+from .._atlas.options import UNLIMITED, Atlas, Sizes
+from .._core import checks
 from .._core.batching import Batcher
-from .._core.trees import float_dtype
-from .._geometry.charts import chart_shape
+from .._core.trees import float_dtype, is_traced
+from .._geometry.evaluation import GRAIN
 from .._projection.method import Projection, order_of
 from .._target import derivatives
-from .._target.model import Model
+from .._target.model import Calls, Model
+
+_LEAST_STEPS = 20  # Jacobians that a budget must cover, of which the search gets its share
 
 
 def fit_passes(model: Model, batcher: Batcher) -> Model:
@@ -44,7 +51,28 @@ def require_all(
     sizes = Sizes.of(method, model, base_length)
     require_derivatives(batcher, model, sizes.order)
     batcher.require(
-        2 * sizes.charts * math.prod(chart_shape(model, sizes.order)) * float_dtype().itemsize,
+        2 * sizes.charts * math.prod(sizes.chart_shape) * float_dtype().itemsize,
         f"Holding {sizes.charts:,} charts",
         "Lower the Atlas's `max_base` and `extra_charts`, or its `order`",
     )
+
+
+def evaluations(
+    cap: Any, model: Model, method: Atlas | Projection, batcher: Batcher, spent: Calls | None = None
+) -> Any:
+    """What `max_evaluations` leaves after the calls already `spent`, if that is enough for any answer."""
+    if cap is None or isinstance(method, Projection):
+        return None
+    cap = np.int32(min(checks.count("max_evaluations", cap), UNLIMITED))
+    left = cap if spent is None else cap - spent.evaluations(model.size)
+    prices = [
+        derivatives.cost(model, order).evaluations(model.size)
+        for order in (1, Sizes.of(method, model, 0).order)
+    ]
+    least = batcher.devices * (_LEAST_STEPS * prices[0] + 2 * prices[1] + GRAIN) * model.callable_anywhere
+    if not is_traced(left) and left < least:
+        raise ValueError(
+            f"`max_evaluations` is {cap:,}, but one climb, one chart and one audit of this model take "
+            f"{least:,}{f', beyond the {int(cap - left):,} of the chain' * (spent is not None)}. Raise it."
+        )
+    return left

@@ -8,19 +8,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._atlas import finished, sampling
+from .._atlas import finished
 from .._atlas.finished import Finished
 from .._core import checks
 from .._core.batching import Batcher
+from .._core.gradients import frozen, without_derivative
 from .._core.progress import Progress
 from .._core.stages import stage
 from .._core.status import announce
 from .._core.trees import PyTree, is_traced, record, static
-from .._output import exports, files, fit_plot, plots, summary
+from .._output import atlas_format, exports, files, fit_plot, plots, summary
 from .._output.summary import Summary
 from .._posterior import prediction, reweighting
 from .._posterior.diagnostics import Diagnostics, judge_weights
+from .._posterior.draws import in_user_coordinates
 from .._posterior.samples import Parameters, WeightedSamples
+from .._target.coordinates import Coordinates
 from .._target.domain import Domain
 from .._target.layout import Layout
 from .._target.model import Model, nan_to_impossible
@@ -148,7 +151,12 @@ class Posterior(WeightedSamples):
         old = self.diagnostics
         ess, pareto_k, status = _judge_weights(log_weights, old._status)
         new = dataclasses.replace(
-            old, ess=ess, pareto_k=pareto_k, _status=status, alpha_calls=old.alpha_calls + calls
+            old,
+            ess=ess,
+            pareto_k=pareto_k,
+            _status=status,
+            alpha_calls=old.alpha_calls + calls,
+            evaluations=old.evaluations + calls,
         )
         return dataclasses.replace(self, _flat=flat, log_weights=log_weights, diagnostics=new)
 
@@ -163,27 +171,46 @@ class Posterior(WeightedSamples):
             raise ValueError(
                 "A file holds no functions, and this needs them. Use tj.load(path, target=target)."
             )
-        return files.in_working_precision(self._atlas)
+        return atlas_format.in_working_precision(self._atlas)
+
+    def _coordinates(self) -> Coordinates:
+        return Coordinates(self._domain) if self._model is None else self._model.coordinates
 
     def log_density(self, theta: PyTree) -> jax.Array:
-        """The normalised log posterior by the atlas, at one point or a batch. It never calls `alpha`."""
+        """The normalised log posterior at `theta`, one point or a batch.
+
+        It is the atlas's, unless the samples needed the model's own values: then it calls `alpha`.
+        """
         flat = self._layout.flatten("theta", theta)
-        values = finished.log_density(self._usable_atlas(), flat.reshape(-1, self._layout.size), Batcher())
-        return values.reshape(flat.shape[:-1])
+        atlas, points = self._usable_atlas(), flat.reshape(-1, self._layout.size)
+        values = finished.log_density(atlas, self._model, self._coordinates(), points).reshape(
+            flat.shape[:-1]
+        )
+        return without_derivative("`Posterior.log_density`", values, self.log_weights)
 
     def _draw(self, key: jax.Array, count: int, batcher: Batcher) -> "Posterior":
         atlas = self._usable_atlas()
         limits.require_samples(batcher, count, self._layout.size)
-        found = sampling.survey(key, atlas.surrogate, atlas.proposal, count, batcher)
-        if self._model is None:
-            return self._with_weights(found.theta, found.log_weights)
-        weighted = finished.exact_log_weights(self._model, found, found.log_weights, atlas.exact, batcher)
-        return self._with_weights(found.theta, *weighted)
+        (theta, log_weights), calls = finished.draw(key, atlas, self._model, count, batcher)
+        result = frozen(self)._with_weights(
+            in_user_coordinates(self._coordinates(), theta), log_weights, calls
+        )
+        marked = without_derivative("The result of `draw`", (result._flat, log_weights), self.log_weights)
+        return dataclasses.replace(
+            result, _flat=marked[0], log_weights=marked[1], log_evidence=self.log_evidence
+        )
 
     def draw(
         self, key: jax.Array, num_samples: int = 100_000, *, memory: float | None = None, mesh: Any = None
     ) -> "Posterior":
-        """New samples from the finished atlas. They need no derivatives, and `alpha` only if it was exact."""
+        """New samples from the finished atlas. They need no derivatives, and `alpha` only where the run did.
+
+        Args:
+            key: A JAX random key.
+            num_samples: How many.
+            memory: A budget in bytes, from which batch sizes follow.
+            mesh: Devices over which to share the work.
+        """
         result = self._draw(
             checks.key(key), checks.count("num_samples", num_samples), Batcher.create(memory, mesh)
         )
@@ -288,17 +315,17 @@ class Posterior(WeightedSamples):
 def load(path: str | os.PathLike[str], target: Target | None = None) -> Posterior:
     """Reads what `Posterior.save` wrote. It runs no code from the file.
 
-    `target` is needed for `predict`, `plot_fit` and `with_prior`, and to use the atlas again (`draw`,
-    `log_density`) when that relies on the target's functions: a `log_prior`, noise that is not plain
-    Gaussian, or exact weights.
+    `path` is the file. `target` is needed for `predict`, `plot_fit` and `with_prior`, and to use the atlas again (`draw`,
+    `log_density`) when that relies on the target's functions: a prior that is not flat, noise that is not plain
+    Gaussian, or weights from the model itself.
     """
     fields = files.read(path)
     if target is None or fields["_made_by"] == "derive":
         return Posterior(**fields, _model=None)
     if fields["_atlas"] is None:
         return Posterior(**fields, _model=files.model_for(target, fields["_layout"], fields["_domain"]))
-    atlas = files.in_working_precision(fields["_atlas"])
-    table = files.stand_in_table(atlas, target) if target._alpha is None and not atlas.exact else None
+    atlas = atlas_format.in_working_precision(fields["_atlas"])
+    table = files.stand_in_table(atlas, target) if target._alpha is None and not atlas.true_share else None
     model = bind(target, files.layout_for(target, fields["_layout"]), table)
     fields |= {"_atlas": files.reattach(atlas, model), "_layout": model.layout}
     return Posterior(**fields, _model=limits.fit_passes(model, Batcher()))

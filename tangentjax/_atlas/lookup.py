@@ -8,20 +8,33 @@ import jax.numpy as jnp
 
 from .._core.batching import Batcher
 
+_HUGE = 1e37  # within float32
+_TILES = 64  # at a time
 
-def smallest(values: jax.Array, count: int) -> jax.Array:
-    """The indices of the few least of many positive values, in order.
+
+def smallest(
+    block_values: Callable[[Any], jax.Array], blocks: Any, slots: int, count: int
+) -> tuple[jax.Array, jax.Array]:
+    """The indices and values of the few least of many positive values, which come in `blocks`.
 
     Each index is written over its value's last bits, so plain minima find both. They vectorise, and
     `top_k` does not.
     """
-    mask = (1 << (len(values) - 1).bit_length()) - 1
-    bits = jax.lax.bitcast_convert_type(jnp.clip(values, 1e-30, 1e37).astype(jnp.float32), jnp.int32)
-    keys = jax.lax.bitcast_convert_type(bits & ~mask | jax.lax.iota(jnp.int32, len(values)), jnp.float32)
-    least = [keys.min()]
-    while len(least) < count:
-        least.append(jnp.where(keys > least[-1], keys, jnp.inf).min())
-    return jax.lax.bitcast_convert_type(jnp.stack(least), jnp.int32) & mask
+    mask = (1 << (slots - 1).bit_length()) - 1
+
+    def merge(block: Any, least: jax.Array) -> jax.Array:
+        values = jnp.clip(block_values(block), 1e-30, _HUGE).astype(jnp.float32)
+        index = jnp.int32(block) * len(values) + jax.lax.iota(jnp.int32, len(values))
+        bits = jax.lax.bitcast_convert_type(values, jnp.int32) & ~mask | index
+        keys = jnp.concatenate([least, jax.lax.bitcast_convert_type(bits, jnp.float32)])
+        found = [keys.min()]
+        while len(found) < count:
+            found.append(jnp.where(keys > found[-1], keys, jnp.inf).min())
+        return jnp.stack(found)
+
+    least = jax.lax.fori_loop(0, blocks, merge, jnp.full(count, jnp.inf, jnp.float32))
+    bits = jax.lax.bitcast_convert_type(least, jnp.int32)
+    return bits & mask, jax.lax.bitcast_convert_type(bits & ~mask, jnp.float32).astype(float)
 
 
 def can_group(charts: jax.Array, slots: int) -> bool:
@@ -49,8 +62,8 @@ def map_grouped(
     tiles_each = (jnp.diff(edges) + tile - 1) // tile
     last_tiles = jnp.cumsum(tiles_each)
 
-    tiles = jnp.arange(-(-(total // tile + slots) // 64) * 64)
-    owners = jnp.minimum((tiles[:, None] >= last_tiles).sum(1), slots - 1)
+    tiles = jnp.arange(-(-(total // tile + slots) // _TILES) * _TILES)
+    owners = jnp.minimum(jnp.cumsum(jnp.zeros_like(tiles).at[last_tiles].add(1, mode="drop")), slots - 1)
     sorted_places = (edges[owners] + (tiles - (last_tiles - tiles_each)[owners]) * tile)[:, None]
     sorted_places += jnp.arange(tile)
     places = jnp.where(sorted_places < edges[owners + 1, None], keys[sorted_places] % total, total)
@@ -58,5 +71,5 @@ def map_grouped(
     def one_tile(arguments: tuple[jax.Array, jax.Array]) -> jax.Array:
         return jax.vmap(function, (None, 0))(*arguments)
 
-    values, _ = batcher.map(one_tile, (owners, places // width), 4 * chart_bytes, last_tiles[-1])
+    values, _ = batcher.map(one_tile, (owners, places // width), 4 * chart_bytes, last_tiles[-1], _TILES)
     return jnp.zeros(total, values.dtype).at[places].set(values, mode="drop").reshape(charts.shape)

@@ -1,126 +1,166 @@
-"""Builds an atlas from a base, and draws the posterior from it."""
+"""The whole run: search, seed an atlas, take rounds until they are done, and conclude."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from .._core.batching import Batcher
-from .._core.factoring import invert_lower
-from .._core.linalg import apply
-from .._core.progress import Progress
 from .._core.stages import stage
-from .._core.status import Fault, flag, raise_if_fatal
-from .._geometry.base import Base
+from .._core.status import Fault, flag, is_fatal, raise_if_fatal
+from .._core.trees import record, repeat_while, static
+from .._geometry.base import Base, for_plots
 from .._posterior.draws import Draws
+from .._search import search as searching
+from .._search.region import Region
+from .._search.search import Effort, Search
 from .._target import derivatives
 from .._target.model import Calls, Model
-from .._target.observation import Observation
-from . import finished, rounds, sampling, start
-from .attempts import Outcome, draw_audited
-from .charting import chart_base
+from . import growth, rounds, seeding, verdict
+from .control import Monitor
 from .finished import Finished
-from .options import Atlas, Sizes
-from .proposal import Proposal
-from .rounds import Building
-from .start import Selection
-from .surrogate import Surrogate
+from .options import Atlas, Limits, Sizes
+from .pool import Reservoir, Totals
+from .rounds import Setting, State
+from .sampling import Sequences
+from .seeding import Planting, Seeds
 
-_UNREACHED_LIMIT = 0.003  # of the posterior's mass
-
-
-def build_and_draw(
-    key: jax.Array,
-    model: Model,
-    base: Base,
-    atlas: Atlas,
-    num_samples: int,
-    batcher: Batcher,
-    progress: Progress,
-) -> tuple[Draws, Finished]:
-    select_key, draw_key = jax.random.split(key)
-    sizes = Sizes.of(atlas, model, len(base.points))
-    progress("charting the base", base)
-    selection = start.select(select_key, base, model.domain, sizes.base_charts)
-    surrogate, charted = chart_base(model, selection, sizes, batcher)
-    proposal, status = _begin(surrogate, selection, sizes)
-    raise_if_fatal(status)
-
-    first = rounds.begin(surrogate, proposal, charted)
-    built, outcome = draw_audited(draw_key, model, first, atlas, sizes, num_samples, batcher, progress)
-    found, tally = outcome.found, built.tally
-    exact = atlas.exact | (tally.undefined & atlas.exact_if_undefined)
-    log_weights, ran = finished.exact_log_weights(model, found, outcome.checked.log_weights, exact, batcher)
-
-    calls = Calls(tally.probed + ran).plus(derivatives.cost(model, sizes.order), tally.charted)
-    log_fixed = _log_fixed(model.observation, found.theta)
-    how = derivatives.describe(model, sizes.order)
-    return _conclude(built, outcome, selection, log_weights, exact, log_fixed, status, calls, how)
+_SEED_SHARE = 0.3  # of the budget that the search leaves
 
 
-@stage
-def _log_fixed(observation: Observation, theta: jax.Array) -> jax.Array:
-    return observation.log_fixed(theta[0])
+@record
+class Request:
+    """Where a run starts, and what it may spend."""
+
+    key: jax.Array
+    model: Model
+    init: jax.Array  # (s,), in working coordinates, as is the base
+    base: Base | None
+    trust_init: bool = static()  # whether the user gave it
+    num_starts: int | None = static()
+    max_evaluations: Any
 
 
-@stage(static_argnames="sizes")
-def _begin(surrogate: Surrogate, selection: Selection, sizes: Sizes) -> tuple[Proposal, jax.Array]:
-    status = flag(Fault.BASE_NOT_FINITE, ~jnp.isfinite(_base_log_density(surrogate, selection)).all())
-    status |= flag(Fault.NO_DERIVATIVES, ~surrogate.charts.valid.any())
-    return start.first_proposal(surrogate, sizes.base_charts), status
+@dataclasses.dataclass(frozen=True)
+class Options:
+    atlas: Atlas
+    num_samples: int
+    batcher: Batcher
 
 
-def _base_log_density(surrogate: Surrogate, selection: Selection) -> jax.Array:
-    return surrogate.charts.log_fit[: len(selection.theta)] + surrogate.log_prior(selection.theta, Batcher())
+class Building(NamedTuple):
+    state: State
+    seeds: Seeds
+    status: jax.Array
 
 
-@stage(static_argnames="how")
-def _conclude(
-    built: Building,
-    outcome: Outcome,
-    selection: Selection,
-    log_weights: jax.Array,
-    exact: jax.Array,
-    log_fixed: jax.Array,
-    status: jax.Array,
-    calls: Calls,
-    how: str,
-) -> tuple[Draws, Finished]:
-    (surrogate, proposal, tally), (found, checked, unreached) = built, outcome
-    count, size = found.x.shape
-    weights = sampling.shares(log_weights)
-    error, log_shift, shift_error = (jnp.where(exact, 0, value) for value in checked[1:])
-    log_total = jax.nn.logsumexp(log_weights) - jnp.log(count)
-    # As if the draws were independent, which overstates the error of quasi-random ones.
-    variance = jnp.maximum((weights**2).sum() - jnp.reciprocal(jnp.asarray(found.tried, float)), 0)
+class Run(NamedTuple):
+    """All that a run needs to go on. Each part is None until it has begun."""
 
-    log_density = jnp.where(
-        weights > 0, found.estimate.log_fit + surrogate.log_prior(found.theta, Batcher()), 0
+    search: Search | None = None
+    building: Building | None = None
+
+
+def _sizes(request: Request, options: Options) -> Sizes:
+    return Sizes.of(options.atlas, request.model, 0 if request.base is None else len(request.base.points))
+
+
+def limits_of(request: Request, options: Options) -> Limits:
+    return Limits.of(options.atlas, request.model, options.num_samples, request.max_evaluations)
+
+
+def effort_of(request: Request, options: Options) -> Effort | None:
+    """None for no search, where there is no function, or the user has capped what may be added to a base."""
+    if request.base is not None and (options.atlas._is_capped or not request.model.callable_anywhere):
+        return None
+    evaluations = limits_of(request, options).evaluations // 5 * 2  # the rest is for the atlas
+    usual = searching.NUM_STARTS // (1 if request.base is None else 2)
+    return Effort.of(request.num_starts, evaluations, request.trust_init, usual)
+
+
+def advance(request: Request, options: Options, run: Run, watch: Callable[[Run], None]) -> Run:
+    """Carries a run on to its end. `watch` sees it after each step."""
+    model, batcher = request.model, options.batcher
+    search_key, seed_key, round_key, _ = _keys(request.key)
+    search, building = run
+    if building is None:
+        effort = effort_of(request, options)
+        if effort is not None:
+            search = search or searching.begin(model, request.init)
+            search = searching.run(
+                search_key, model, search, effort, batcher, lambda state: watch(Run(state))
+            )
+        building = begin(seed_key, request, options, search)
+        raise_if_fatal(building.status)
+        watch(Run(search, building))
+
+    region = _region(model.prior, request.init) if search is None else search.region
+    setting = Setting(
+        round_key, model, region, limits_of(request, options), _sizes(request, options), batcher
     )
-    usual = (weights * log_density).sum()
-    spread = jnp.sqrt((weights * (log_density - usual) ** 2).sum())
-    base_log_density = _base_log_density(surrogate, selection)
-    far_below = selection.typical & (base_log_density < usual - 3 * spread - 4)
 
-    # The proposal's exponent is a difference of terms this large.
-    offsets = apply(invert_lower(proposal.factor), proposal.mean)
-    cancelled = (proposal.shares * (offsets**2).sum(1)).sum()
+    def step(state: State) -> State:
+        state = rounds.step(setting, state)
+        watch(Run(search, building._replace(state=state)))
+        return state
 
-    status |= (
-        flag(Fault.LARGE_ERROR, ~(error < finished.error_limit(size)))
-        | flag(Fault.UNREACHED, unreached > _UNREACHED_LIMIT)
-        | flag(Fault.UNDEFINED_REGION, tally.undefined & ~exact)
-        | flag(Fault.FOREIGN_BASE, far_below.sum() > selection.typical.sum() / 2)
-        | flag(Fault.ROUNDING, cancelled * jnp.finfo(cancelled.dtype).eps > 0.03)
-        | flag(Fault.IMPROPER, finished.seems_improper(surrogate, found, weights) & ~tally.undefined)
+    state = repeat_while(lambda state: state.monitor.running, step, building.state, using=(round_key, model))
+    return Run(search, building._replace(state=state))
+
+
+_keys = stage(lambda key: tuple(jax.random.split(key, 4)))
+_region = stage(Region.of)
+
+
+def begin(key: jax.Array, request: Request, options: Options, search: Search | None) -> Building:
+    model, base, batcher = request.model, request.base, options.batcher
+    sizes, limits = _sizes(request, options), limits_of(request, options)
+    price = max(derivatives.cost(model, sizes.order).evaluations(model.size), 1)
+    most = _most_seeds(
+        limits.evaluations, Calls() if search is None else search.calls, price, model.size, batcher
     )
-    draws = Draws(
-        found.theta,
-        log_weights,
-        error,
+    base_charts = 0 if base is None else min(len(base.points), options.atlas.max_base)
+    planting = seeding.plant(
+        model, *seeding.select(key, model.domain, base, search, most, base_charts), sizes, batcher
+    )
+    *parts, status = _begin(planting, search, limits, options.num_samples)
+    return Building(State(planting.surrogate, planting.mixture, *parts), planting.seeds, status)
+
+
+@stage(static_argnames=("size", "batcher"))
+def _most_seeds(evaluations: Any, spent: Calls, price: Any, size: int, batcher: Batcher) -> jax.Array:
+    return jnp.maximum(
+        batcher.affordable(_SEED_SHARE * (evaluations - spent.evaluations(size)) // price, growth.GRAIN), 1
+    )
+
+
+@stage(static_argnames="num_samples")
+def _begin(planting: Planting, search: Search | None, limits: Limits, num_samples: int) -> tuple[Any, ...]:
+    size, calls, status = planting.seeds.theta.shape[1], planting.calls, seeding.faults(planting)
+    if search is not None:
+        calls = calls.plus(search.calls)
+        status |= search.status | flag(Fault.SEARCH_UNFINISHED, searching.is_unfinished(search))
+    monitor = Monitor.start(calls, limits, size)
+    # Under a trace a fatal fault cannot be raised, but it need not be worked on.
+    monitor = monitor._replace(running=~is_fatal(status))
+    return (
+        Sequences.start(planting.mixture),
+        Reservoir.empty(num_samples, size),
+        Totals.zero(),
+        monitor,
         status,
-        calls,
-        how,
-        log_evidence=log_total + log_shift + log_fixed,
-        log_evidence_error=jnp.sqrt(variance + shift_error**2),
     )
-    fingerprint = base_log_density[jnp.argmax(surrogate.charts.valid)]
-    return draws, Finished(surrogate, proposal, log_total, exact, fingerprint)
+
+
+def conclude(request: Request, options: Options, building: Building) -> tuple[Draws, Finished]:
+    model, state = request.model, building.state
+    how = derivatives.describe(model, _sizes(request, options).order)
+    limits = limits_of(request, options)
+    draws, numbers = verdict.conclude(
+        state, building.seeds, limits, building.status, model.callable_anywhere, how
+    )
+    if request.base is not None:
+        draws = dataclasses.replace(draws, base=for_plots(_keys(request.key)[3], request.base))
+    return draws, Finished(state.surrogate, state.mixture, *numbers)

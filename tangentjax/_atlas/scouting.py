@@ -1,83 +1,137 @@
-"""Scouts, which look for mass where the draws do not go.
+"""Scouts, which look for mass where the mixture does not go.
 
-Draws seldom hit a thin, curved ridge beyond the last component. So scouts jump far along it from the
-draws, and return to its crest by Gauss-Newton steps on one chart.
+Draws seldom hit a thin ridge beyond the last component, and never another mode. So scouts jump far from the
+draws, and return to the crest by a few tethered steps on the model itself. Others guess at symmetric copies.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._core.batching import Batcher
-from .._core.factoring import whitening
-from .._core.linalg import apply, largest, log_abs_diagonal, matmul
+from .._core.linalg import log_abs_diagonal, matmul
+from .._core.selecting import choice
 from .._core.stages import stage
-from .proposal import Bells
-from .sampling import BLOCK, Survey, in_window, shares, weigh
+from .._core.trees import take
+from .._geometry.evaluation import GRAIN, Values, evaluate, pad
+from .._geometry.frame import Frame
+from .._search.climbing import SLOTS, Ends, Starts, climb, step_allowance
+from .._search.region import Region
+from .._search.symmetries import guess_copies
+from .._target.domain import Domain
+from .._target.model import Calls, Model
+from .audit import Audited
+from .mixture import Mixture
+from .sampling import Batch, Proposed, weigh
 from .surrogate import Surrogate
 
-SCOUTS = 256
-_STAYING, _GROUP = 64, 48  # the first stay at the heaviest draws, and four groups jump
-_NEWTON_STEPS = 3
+CLIMBERS, STEPS, GUESSES = 16, 6, 2 * GRAIN
+_FLATTENING = 0.7  # scouts leave from each component in proportion to its share to the power 1 - this
+_LONGEST_JUMP = 24.0  # in widths of a component
 
 
 class Scouts(NamedTuple):
-    seen: Survey
-    root: jax.Array  # triangular, with root^T root the covariance of a patch there
+    """There are CLIMBERS + GUESSES, which fill the first slots of the batch."""
 
-    @property
-    def log_volume(self) -> jax.Array:
-        return self.root.shape[1] / 2 * np.log(2 * np.pi).item() + log_abs_diagonal(self.root)
+    batch: Batch
+    log_density: jax.Array  # the model's own, in the frame
+    log_volume: jax.Array  # of the patch that each stands for, in the frame
+
+    @classmethod
+    def none(cls, like: Batch) -> "Scouts":
+        nothing = np.full(CLIMBERS + GUESSES, -np.inf, like.x.dtype)
+        return cls(like, jnp.asarray(nothing), jnp.asarray(nothing))
 
 
-def scout(key: jax.Array, surrogate: Surrogate, bells: Bells, found: Survey, batcher: Batcher) -> Scouts:
-    x, landed, root = _land(key, surrogate, found, batcher)
-    return Scouts(_first(weigh(surrogate, bells, x, landed, SCOUTS, batcher)), root)
+class _Launch(NamedTuple):
+    starts: Starts
+    guesses: jax.Array  # (slots, s)
+    log_volume: jax.Array  # (GUESSES,)
 
 
-@stage
-def _first(block: Survey) -> Survey:
-    return block.rows(slice(SCOUTS))
+class Origins(NamedTuple):
+    """What the scouts leave from."""
+
+    region: Region
+    mixture: Mixture
+    proposed: Proposed
+    batch: Batch
+    audited: Audited
+
+
+def full_cost(step_price: Any) -> Any:
+    """The most evaluations that a round of scouts can use, with room for whole batches."""
+    return 2 * (GUESSES + CLIMBERS * STEPS * step_price)
+
+
+def scout(
+    key: jax.Array, model: Model, surrogate: Surrogate, origins: Origins, allowance: Any, batcher: Batcher
+) -> tuple[Scouts, Calls]:
+    """Spends at most `allowance` evaluations."""
+    launch, guessed, allowance = _launch(
+        key, surrogate.frame, origins, step_allowance(model, STEPS), allowance, batcher
+    )
+    ends = climb(model, launch.starts, 2**20, allowance, batcher)
+    values = evaluate(model, launch.guesses, guessed, batcher)
+    x, log_density, log_volume, calls = _land(surrogate.frame, surrogate.window, launch, ends, values)
+    batch = weigh(surrogate, origins.proposed.density, x, np.int32(CLIMBERS + GUESSES), batcher)
+    return Scouts(batch, log_density, log_volume), calls
 
 
 @stage(static_argnames="batcher")
+def _launch(
+    key: jax.Array, frame: Frame, origins: Origins, steps: Any, allowance: Any, batcher: Batcher
+) -> tuple[_Launch, jax.Array, jax.Array]:
+    region, mixture, proposed, batch, audited = origins
+    domain, size = region.domain, batch.x.shape[1]
+    unit_key, copy_key = jax.random.split(key)
+    unit = jax.random.uniform(unit_key, (SLOTS + GUESSES, 2 * size + 5))
+    component = proposed.tries.component[proposed.index]
+    solid = jnp.minimum(jnp.exp(audited.log_weights - audited.log_mean), 4)
+    picked = choice(solid * mixture.shares[component] ** -_FLATTENING, unit[:, :3])
+    home = take(mixture, component[picked[:, 0]])
+    guesses = guess_copies(copy_key, domain, batch.theta[picked[SLOTS:, 0]])
+
+    theta, first, second = jnp.moveaxis(frame.from_frame(batch.x[picked[:SLOTS]]), 1, 0)
+    each, length, axis = unit[:SLOTS, 5:], unit[:SLOTS, 3:4], jnp.int32(unit[:SLOTS, 4:5] * size)
+    axes = matmul(frame.basis, home.factor[:SLOTS])
+    widths = jnp.linalg.norm(axes, axis=2)
+    normal = 2**0.5 * jax.lax.erf_inv(2 * each[:, :size].clip(1e-6, 1 - 1e-6) - 1)
+    # The first of a component's coordinates are the softest, along which the ridge runs.
+    soft = jnp.arange(size) <= jnp.int32(unit[:SLOTS, 4:5] ** 2 * size)
+    redrawn = (jnp.arange(size) == axis) | (each[:, size:] < 0.5 / size)
+    jumps = [
+        theta + 2 * (_LONGEST_JUMP / 2) ** length * (axes * (normal * soft)[:, None]).sum(2),
+        theta + (0.2 + length) * (first - second),
+        theta + 1.5 * length * (theta - (first + second) / 2),
+        jnp.where(redrawn, region.at(each[:, :size]), theta),
+    ]
+    kind = jnp.arange(SLOTS) % len(jumps)
+    jumped = domain.wrap(jnp.stack(jumps)[kind, jnp.arange(SLOTS)])
+    lower, upper = domain.walls
+    jumped = jnp.clip(jumped, theta + 0.97 * (lower - theta), theta + 0.97 * (upper - theta))
+    starts = Starts(jumped, jnp.int32(steps * (jnp.arange(SLOTS) < CLIMBERS)), 1 / widths)
+
+    guessed = jnp.minimum(batcher.affordable(allowance // 2, GRAIN), GUESSES)
+    spent = batcher.padded(guessed, GRAIN)
+    # A copy stands for as much as the original's component, if it is as high.
+    log_original = (audited.log_weights + batch.log_proposal - audited.log_mean)[picked[SLOTS:, 0]]
+    log_volume = jnp.log(home.mass[SLOTS:]) - log_original
+    return _Launch(starts, pad(guesses), log_volume), jnp.int32(guessed), jnp.int32(allowance - spent)
+
+
+@stage
 def _land(
-    key: jax.Array, surrogate: Surrogate, found: Survey, batcher: Batcher
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Where they land, padded to a block, whether each place is usable, and the patch there."""
-    size = found.x.shape[1]
-    weights = shares(found.log_weights / 2)
-    offsets = found.x - matmul(weights, found.x)
-    root = whitening(matmul(offsets.T * weights, offsets) + 0.2 * jnp.eye(size))
-    # The ends of a ridge are among the draws of some weight that are furthest from the mean or from a chart.
-    solid = jnp.minimum(10 * len(found.x) * shares(found.log_weights), 1)
-    outward = (matmul(offsets, root.T) ** 2).sum(1)
-    ranks = jnp.stack([found.log_weights, solid * outward, solid * found.estimate.distance])
-    best = largest(ranks, _STAYING)
-    # The sequence is evenly spread, so its first draws are a fair choice from the proposal.
-    origins = jnp.concatenate([best[0], best[:, :_GROUP].ravel(), jnp.arange(_GROUP)])
-    reach = np.concatenate([np.zeros(_STAYING), np.resize(2.0 ** np.arange(-2, 6), 4 * _GROUP)])
-    jumps = jax.random.normal(key, (SCOUTS, size)) * jnp.asarray(reach, float)[:, None]
-
-    # A chart's metric is bounded by the base's spread, which may have proved far too narrow.
-    loosening = jnp.eye(size) - matmul(root.T, root)
-
-    def one(arguments: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        x, chart, jump = arguments
-
-        def move(step: jax.Array, state: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
-            x = state[0]
-            gradient, metric = surrogate.patch_at(x, chart)
-            root = whitening(metric - loosening)
-            white_step = jnp.where(step == 0, jump, apply(root, gradient) * (jump[0] != 0))
-            return x + apply(root.T, white_step), x, root
-
-        return jax.lax.fori_loop(0, _NEWTON_STEPS + 2, move, (x, x, jnp.eye(size)))[1:]
-
-    point_bytes = 2 * surrogate.charts.coefficients[0].nbytes
-    (x, root), _ = batcher.map(one, (found.x[origins], found.estimate.nearest[origins], jumps), point_bytes)
-    landed = in_window(surrogate.frame, surrogate.window, x) & jnp.isfinite(root).all((1, 2))
-    padding = (0, BLOCK - SCOUTS)
-    return jnp.pad(jnp.where(landed[:, None], x, 0), (padding, (0, 0))), jnp.pad(landed, padding), root
+    frame: Frame, window: Domain, launch: _Launch, ends: Ends, values: Values
+) -> tuple[jax.Array, jax.Array, jax.Array, Calls]:
+    local, log_frame = take(ends.local, slice(CLIMBERS)), log_abs_diagonal(frame.basis)
+    log_volume = len(frame.centre) / 2 * np.log(2 * np.pi).item() - log_abs_diagonal(local.root) - log_frame
+    log_density = jnp.where(local.is_finite(), local.log_density, -jnp.inf)
+    return (
+        pad(frame.to_frame(window.wrap(jnp.concatenate([local.theta, launch.guesses[:GUESSES]])))),
+        jnp.concatenate([log_density, values.log_density[:GUESSES]]) + log_frame,
+        jnp.nan_to_num(jnp.concatenate([log_volume, launch.log_volume])),
+        ends.calls.plus(Calls(values.calls)),
+    )

@@ -23,13 +23,13 @@ def _directions(size: int) -> np.ndarray:
 
 
 def uniforms(shift: jax.Array, index: jax.Array) -> jax.Array:
-    """Points of the open unit cube, one coordinate for each of the random uint32 in `shift`.
+    """One point of the open unit cube, with a coordinate for each of the random uint32 in `shift`.
 
     Each point alone is exactly uniform, and any first stretch of them is evenly spread.
     """
-    index = index.astype(jnp.uint32)[:, None]
+    index = index.astype(jnp.uint32)
     used = index >> np.arange(_BITS, dtype=np.uint32) & 1
-    bits = jnp.bitwise_xor.reduce(used[:, None] * _directions(len(shift)).T, axis=2)
+    bits = jnp.bitwise_xor.reduce(used[:, None] * _directions(len(shift)), axis=0)
     # Past the end of the table the sequence starts again, under another shift.
     bits ^= shift + (index >> _BITS) * (shift >> 1 | 1)
     kept = min(jnp.finfo(jnp.result_type(float)).nmant, 32)

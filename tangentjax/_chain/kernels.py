@@ -9,21 +9,28 @@ import jax.numpy as jnp
 from .._core import checks
 from .._core.linalg import log_abs_diagonal, matmul
 from .._core.trees import choose
+from .._geometry.local import Local, add_roots, conditional_scale, linearise, solve_root
 from .._target import derivatives
 from .._target.model import Calls, Model
-from .local import Local, add_roots, conditional_scale, linearise, solve_root
+from . import jumps
+from .jumps import Modes
 
 # Where the Fisher metric vanishes, this much of the adapted one keeps steps within the posterior's reach.
 _ADAPTED_SHARE = 0.3
+_JUMP_SHARE = 0.3  # of the steps after warm-up, if there are several modes
 
 
 class Tuning(NamedTuple):
     log_step: jax.Array
     root: jax.Array  # of the adapted metric
+    settled: (
+        jax.Array
+    )  # whether warm-up is over. Until then a chain keeps to its mode, whose metric it learns
 
 
 class Outcome(NamedTuple):
     accepted: jax.Array
+    jumped: jax.Array  # whether the step was a jump between modes, accepted or not
     not_finite: jax.Array
 
 
@@ -67,8 +74,11 @@ def _needs_jacobian(kernel: Kernel, model: Model) -> bool:
 
 
 def step_cost(kernel: Kernel, model: Model) -> Calls:
-    """A gradient is counted as a Jacobian."""
-    return derivatives.cost(model, 1) if _needs_jacobian(kernel, model) else Calls(1, int(kernel._drifts))
+    return (
+        derivatives.cost(model, 1)
+        if _needs_jacobian(kernel, model)
+        else Calls(1, gradient=int(kernel._drifts))
+    )
 
 
 def _evaluate(kernel: Kernel, model: Model, theta: jax.Array, like: Local, tuning: Tuning) -> Local:
@@ -99,17 +109,22 @@ def _hastings_term(
     return log_proposal(*backward, -step) - log_proposal(*forward, step)
 
 
-def step(kernel: Kernel, key: jax.Array, model: Model, here: Local, tuning: Tuning) -> tuple[Local, Outcome]:
+def step(
+    kernel: Kernel, key: jax.Array, model: Model, here: Local, tuning: Tuning, modes: Modes
+) -> tuple[Local, Outcome]:
     # One call for all the random numbers, since each adds much to the time to compile.
-    normal = jax.random.normal(key, (len(here.theta) + 1,))
+    normal = jax.random.normal(key, (len(here.theta) + 3,))
+    accept, kind, goal = jax.lax.erfc(normal[:3] / 2**0.5) / 2
+    jumped = modes.several & tuning.settled & (kind < _JUMP_SHARE)
+    landing, log_jump = jumps.propose(modes, model.domain, here.theta, goal)
     root, drift = forward = _proposal(kernel, here, tuning)
-    theta = here.theta + solve_root(root, drift + normal[1:])
+    theta = jnp.where(jumped, landing, here.theta + solve_root(root, drift + normal[3:]))
     inside = model.domain.contains(theta)
     there = _evaluate(kernel, model, jnp.where(inside, theta, here.theta), here, tuning)
-    log_ratio = there.log_density - here.log_density
-    log_ratio += _hastings_term(theta - here.theta, forward, _proposal(kernel, there, tuning))
+    log_step = _hastings_term(theta - here.theta, forward, _proposal(kernel, there, tuning))
+    log_ratio = there.log_density - here.log_density + jnp.where(jumped, log_jump, log_step)
     usable = inside & there.is_finite() & ~jnp.isnan(log_ratio)
     probability = jnp.where(usable, jnp.exp(jnp.minimum(log_ratio, 0)), 0)
-    accepted = jax.lax.erfc(normal[0] / 2**0.5) / 2 < probability
+    accepted = accept < probability
     there = there._replace(theta=model.domain.wrap(there.theta))
-    return choose(accepted, there, here), Outcome(accepted, inside & ~there.is_finite())
+    return choose(accepted, there, here), Outcome(accepted, jumped, inside & ~there.is_finite())

@@ -12,23 +12,27 @@ from .._core.factoring import whitening
 from .._core.linalg import apply, einsum, matmul
 from .._core.progress import Progress
 from .._core.stages import stage
-from .._core.status import Fault, flag, raise_if_fatal
-from .._core.trees import PyTree, choose, record, repeat, static
+from .._core.status import Fault, flag
+from .._core.trees import PyTree, choose, record, repeat, static, take
+from .._geometry.local import Local, add_roots
+from .._search.peaks import Peaks
+from .._search.search import Search, is_unfinished
 from .._target import derivatives
 from .._target.domain import Domain
 from .._target.layout import Layout
 from .._target.model import Calls, Model
 from . import kernels
 from .convergence import autocorrelation_time, split_r_hat
+from .jumps import Modes
 from .kernels import Kernel, Tuning
-from .local import Local, add_roots
-from .modes import find_modes, share_out
 
 _WINDOWS = 5
 _MOST_KEPT_IN_A_WINDOW = 50
 _FEWEST_KEPT = 8
 _MOST_THINNING = 200
 _THINNING_MARGIN = 3  # one window underrates the slow excursions into a tail
+_THINNING_FOR_JUMPS = 12  # steps in which a chain all but surely tries one
+_FORGETTING = 0.7  # the power of time by which the step size's adaptation fades
 _R_HAT_LIMIT = 1.1
 
 
@@ -44,10 +48,18 @@ class Chain:
     num_not_finite: (
         jax.Array
     )  # proposals inside the bounds that were rejected because the model was not finite
-    alpha_calls: jax.Array
-    jacobian_calls: jax.Array
+    _calls: Calls
     _status: jax.Array
     _layout: Layout = static()
+
+    @property
+    def alpha_calls(self) -> jax.Array:
+        return self._calls.alpha
+
+    @property
+    def jacobian_calls(self) -> jax.Array:
+        """A gradient counts as one."""
+        return self._calls.jacobian + self._calls.gradient
 
     @property
     def ok(self) -> jax.Array:
@@ -59,10 +71,8 @@ class Plan:
     kernel: Kernel
     num_draws: int
     num_chains: int
-    num_starts: int
     warmup: int
     thin: int | None  # None: from the autocorrelation time that warm-up measures
-    cover_only: bool = False  # the draws need to reach every mode, but not in proportion
 
     @property
     def kept(self) -> int:
@@ -78,85 +88,98 @@ class Plan:
 
 
 class _Chains(NamedTuple):
+    """The counts and the draws are those of the latest window."""
+
     here: Local
     tuning: Tuning
-    draws: jax.Array  # the latest window's
-    accepted: jax.Array  # in the latest window
-    not_finite: jax.Array
+    draws: jax.Array  # (chains, kept, s)
+    accepted: jax.Array
+    steps: jax.Array  # that were not jumps
+    visits: jax.Array  # (chains, modes)
+    not_finite: jax.Array  # in all windows
+
+
+class _Window(NamedTuple):
+    number: Any
+    kept: Any
+    thin: Any
 
 
 def run(
-    key: jax.Array, model: Model, init: jax.Array, plan: Plan, batcher: Batcher, progress: Progress
+    key: jax.Array, model: Model, search: Search, plan: Plan, batcher: Batcher, progress: Progress
 ) -> Chain:
-    search_key, chain_key = jax.random.split(key)
-    progress("searching for modes", init)
-    modes = find_modes(search_key, model, init, plan.num_starts, batcher)
-    raise_if_fatal(modes.status)
-    starts, labels = share_out(modes.local, model.domain, plan.num_chains, plan.cover_only)
-    advance = partial(_advance, model=model, kernel=plan.kernel, batcher=batcher)
+    """Chains from the modes that `search` found."""
+    chains, modes, labels = _start(search.peaks, plan)
+    advance = partial(_advance, key, model=model, modes=modes, kernel=plan.kernel, batcher=batcher)
 
     def window(index: Any, state: tuple[_Chains, Calls]) -> tuple[_Chains, Calls]:
         progress("warming up the base chain", state)
-        chains, calls = advance(
-            jax.random.fold_in(chain_key, index), index, *state, plan.window_kept, plan.window_thin, 1.0
-        )
+        chains, calls = advance(_Window(index, plan.window_kept, plan.window_thin), state)
         # The last window tunes the step to the final metric.
         return _adapt_metric(chains, labels, model.domain, index < _WINDOWS - 1, plan), calls
 
-    chains, calls = repeat(window, _WINDOWS, (_start(starts, plan), modes.calls))
-    thin = _thinning(chains.draws, model.domain, plan) if plan.thin is None else plan.thin
+    chains, calls = repeat(window, _WINDOWS, (chains, search.calls))
+    thin = _thinning(chains.draws, model.domain, modes, plan) if plan.thin is None else plan.thin
     progress("drawing the base chain", chains)
-    chains, calls = advance(jax.random.fold_in(chain_key, _WINDOWS), 0, chains, calls, plan.kept, thin, 0.0)
-    return _summarise(chains, model.domain, thin, calls, modes.status, plan, model.layout)
+    chains, calls = advance(_Window(_WINDOWS, plan.kept, thin), (chains, calls))
+    return _summarise(chains, model, modes, (thin, calls, search), plan)
 
 
 @stage(static_argnames="plan")
-def _start(starts: Local, plan: Plan) -> _Chains:
+def _start(peaks: Peaks, plan: Plan) -> tuple[_Chains, Modes, jax.Array]:
+    modes = Modes.of(peaks)
+    labels = modes.seats(plan.num_chains)
+    starts = take(modes.local, labels)
     count, size = starts.theta.shape
+    # The optimal scalings of Roberts and Rosenthal (2001).
     step = 1.4 * size ** (-1 / 6) if plan.kernel._drifts else 2 / size**0.5
     draws = jnp.zeros((count, max(plan.kept, plan.window_kept), size))
-    zero = jnp.zeros(count, jnp.int32)
-    return _Chains(starts, Tuning(jnp.log(step * jnp.ones(count)), starts.root), draws, zero, zero)
+    zero, visits = jnp.zeros(count, jnp.int32), jnp.zeros((count, len(modes.share)))
+    tuning = Tuning(jnp.log(step * jnp.ones(count)), starts.root, zero > 0)
+    return _Chains(starts, tuning, draws, zero, zero, visits, zero), modes, labels
 
 
 @stage(static_argnames=("kernel", "batcher"))
 def _advance(
     key: jax.Array,
-    index: int,
-    chains: _Chains,
-    calls: Calls,
-    kept: int,
-    thin: int,
-    gain: float,
+    window: _Window,
+    state: tuple[_Chains, Calls],
+    *,
     model: Model,
+    modes: Modes,
     kernel: Kernel,
     batcher: Batcher,
 ) -> tuple[_Chains, Calls]:
     """The lengths are traced, so that warm-up and drawing share one compiled kernel."""
+    (chains, calls), key = state, jax.random.fold_in(key, window.number)
+    settled = jnp.asarray(window.number == _WINDOWS)
 
     def one_chain(arguments: tuple[jax.Array, _Chains]) -> _Chains:
         label, chain = arguments
 
         def one_step(time: jax.Array, chain: _Chains) -> _Chains:
-            here, outcome = kernels.step(
-                kernel, jax.random.fold_in(key, time * len(labels) + label), model, chain.here, chain.tuning
-            )
+            step_key = jax.random.fold_in(key, time * len(labels) + label)
+            here, outcome = kernels.step(kernel, step_key, model, chain.here, chain.tuning, modes)
             # The outcome, not its probability, so that rounding cannot grow through the step size.
             miss = outcome.accepted.astype(here.theta.dtype) - kernel._target_acceptance
-            log_step = chain.tuning.log_step + gain * miss * (time + 2.0 + 2 * index) ** -0.7
+            gain = ~settled * (time + 2.0 + 2 * window.number) ** -_FORGETTING
             return _Chains(
                 here,
-                chain.tuning._replace(log_step=log_step),
-                chain.draws.at[time // thin].set(here.theta),
-                chain.accepted + outcome.accepted,
+                chain.tuning._replace(log_step=chain.tuning.log_step + gain * miss),
+                chain.draws.at[time // window.thin].set(here.theta),
+                chain.accepted + (outcome.accepted & ~outcome.jumped),
+                chain.steps + ~outcome.jumped,
+                chain.visits.at[modes.owner(here.theta, model.domain)].add(1),
                 chain.not_finite + outcome.not_finite,
             )
 
-        return jax.lax.fori_loop(0, kept * thin, one_step, chain._replace(accepted=jnp.int32(0)))
+        zero, tuning = jnp.int32(0), chain.tuning._replace(settled=settled)
+        chain = chain._replace(tuning=tuning, accepted=zero, steps=zero, visits=0 * chain.visits)
+        return jax.lax.fori_loop(0, window.kept * window.thin, one_step, chain)
 
     labels = jnp.arange(len(chains.accepted))
     chains, ran = batcher.map(one_chain, (labels, chains), derivatives.working_bytes(model, 1))
-    return chains, calls.plus(kernels.step_cost(kernel, model), ran * kept * thin)
+    return chains, calls.plus(kernels.step_cost(kernel, model), ran * window.kept * window.thin)
 
 
 def _unwrapped(draws: jax.Array, domain: Domain) -> jax.Array:
@@ -185,30 +208,36 @@ def _adapt_metric(chains: _Chains, labels: jax.Array, domain: Domain, wanted: bo
 
 
 @stage(static_argnames="plan")
-def _thinning(draws: jax.Array, domain: Domain, plan: Plan) -> jax.Array:
+def _thinning(draws: jax.Array, domain: Domain, modes: Modes, plan: Plan) -> jax.Array:
     time = autocorrelation_time(_unwrapped(draws[:, : plan.window_kept], domain)).max() * plan.window_thin
-    return jnp.ceil(jnp.clip(_THINNING_MARGIN * time, 1, _MOST_THINNING)).astype(int)
+    least = jnp.where(modes.several, _THINNING_FOR_JUMPS, 1)
+    return jnp.ceil(jnp.clip(_THINNING_MARGIN * time, least, _MOST_THINNING)).astype(int)
 
 
-@stage(static_argnames=("plan", "layout"))
+@stage(static_argnames="plan")
 def _summarise(
-    chains: _Chains, domain: Domain, thin: Any, calls: Calls, status: jax.Array, plan: Plan, layout: Layout
+    chains: _Chains, model: Model, modes: Modes, history: tuple[Any, Calls, Search], plan: Plan
 ) -> Chain:
-    draws = chains.draws[:, : plan.kept]
-    smooth = _unwrapped(draws, domain)
-    r_hat = split_r_hat(smooth)
+    (thin, calls, search), layout = history, model.layout
+    draws = jax.vmap(jax.vmap(model.coordinates.to_user))(model.domain.wrap(chains.draws[:, : plan.kept]))
+    smooth = _unwrapped(draws, model.coordinates.user_domain)
+    # A fixed parameter has nothing to converge to.
+    fixed = (draws == draws[0, 0]).all((0, 1)) & (chains.accepted > 0).any()
+    r_hat = jnp.where(fixed, 1, split_r_hat(smooth))
     # R-hat^2 - 1 of independent draws scatters by this much.
     scatter = (2 / (2 * plan.num_chains - 1)) ** 0.5 / (plan.kept // 2)
-    converged = (r_hat**2 < max(_R_HAT_LIMIT**2, 1 + 10 * scatter)).all() | plan.cover_only
+    converged = (r_hat**2 < max(_R_HAT_LIMIT**2, 1 + 10 * scatter)).all()
+    status = search.status | flag(Fault.NOT_CONVERGED, ~converged)
+    status |= flag(Fault.MODE_MISSED, modes.are_missed(chains.visits.sum(0)))
+    status |= flag(Fault.SEARCH_UNFINISHED, is_unfinished(search))
     return Chain(
-        layout.unflatten(domain.wrap(draws).swapaxes(0, 1).reshape(-1, layout.size)[: plan.num_draws]),
-        chains.accepted.mean(dtype=draws.dtype) / (plan.kept * thin),
+        layout.unflatten(draws.swapaxes(0, 1).reshape(-1, layout.size)[: plan.num_draws]),
+        (chains.accepted.sum() / chains.steps.sum()).astype(draws.dtype),
         layout.unflatten(r_hat),
-        layout.unflatten(plan.num_draws / autocorrelation_time(smooth)),
+        layout.unflatten(plan.num_draws / jnp.where(fixed, 1, autocorrelation_time(smooth))),
         jnp.asarray(thin),
         chains.not_finite.sum(),
-        calls.alpha,
-        calls.jacobian,
-        status | flag(Fault.NOT_CONVERGED, ~converged),
+        calls,
+        status,
         layout,
     )

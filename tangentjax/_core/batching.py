@@ -14,6 +14,8 @@ from .trees import PyTree
 _DEFAULT_BATCH_BYTES = 2**30
 # On a CPU a batch that fits the cache beats a larger one severalfold.
 _CPU_BATCH_BYTES = 8 * 2**20
+# An accelerator takes as long over a few points as over hundreds.
+_ACCELERATOR_COARSENING = 16
 _AXIS = "points"
 
 
@@ -34,9 +36,11 @@ class Batcher:
 
     budget: int | None = None
     mesh: Mesh | None = None
+    coarsening: int = 1  # of every `grain`
 
     @classmethod
-    def create(cls, memory: float | None, mesh: Mesh | None) -> "Batcher":
+    def create(cls, memory: float | None, mesh: Mesh | None, frugal: bool = False) -> "Batcher":
+        """`frugal` keeps batches of the model small on an accelerator too, for a run with a cap."""
         if memory is not None and (isinstance(memory, str) or not memory >= 2**10):
             raise ValueError(f"`memory` is a number of bytes, such as 4e9, but is {memory!r}.")
         if mesh is not None and not isinstance(mesh, Mesh):
@@ -48,7 +52,12 @@ class Batcher:
             )
         # Points are independent, so a mesh of any shape serves as one long axis.
         line = None if mesh is None else Mesh(mesh.devices.ravel(), (_AXIS,))
-        return cls(None if memory is None else int(min(memory, 2**60)), line)
+        coarsening = 1 if frugal or jax.default_backend() == "cpu" else _ACCELERATOR_COARSENING
+        return cls(None if memory is None else int(min(memory, 2**60)), line, coarsening)
+
+    @property
+    def devices(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
 
     @property
     def memory(self) -> int:
@@ -64,25 +73,43 @@ class Batcher:
                 f"{cure}, or pass memory={1.1 * num_bytes:.2g} on a machine that has it."
             )
 
-    def batch_size(self, length: int, point_bytes: int) -> int:
+    def affordable(self, points: Any, grain: int) -> jax.Array:
+        """The largest `count` for which a `map` with this `grain` calls its function at most `points` times."""
+        return jnp.int32(jnp.maximum(points, 0) // self.stride(grain) * self.stride(grain))
+
+    def padded(self, count: Any, grain: int) -> jax.Array:
+        """The most calls that such a `map` makes for `count` points."""
+        return self.affordable(count + self.stride(grain) - 1, grain)
+
+    def stride(self, grain: int) -> int:
+        return grain * self.coarsening * self.devices
+
+    def batch_size(self, length: int, point_bytes: int, grain: int | None = None) -> int:
         limit = min(self.memory, _CPU_BATCH_BYTES) if jax.default_backend() == "cpu" else self.memory
         largest = max(1, min(length, limit // max(point_bytes, 1)))
+        if grain is not None:
+            return 1 << min(largest, grain * self.coarsening).bit_length() - 1
         # A divisor needs no padding, and so no wasted calls of the model.
         divisors = (size for size in range(largest, largest // 3, -1) if length % size == 0)
         return next(divisors, -(-length // -(-length // largest)))
 
     def map(
-        self, function: Callable[[Any], PyTree], points: PyTree, point_bytes: int, count: Any = None
+        self,
+        function: Callable[[Any], PyTree],
+        points: PyTree,
+        point_bytes: int,
+        count: Any = None,
+        grain: int | None = None,
     ) -> tuple[PyTree, Any]:
         """Applies `function` to each point; also returns how many calls that took, padding included.
 
         With `count`, which may be traced, only the batches that hold the first `count` points run, and the
-        other results are zero. `function` is traced once.
+        other results are zero. A batch holds at most `grain` points, a power of two, which limits the calls
+        that padding wastes. `function` is traced once.
         """
         length = len(jax.tree.leaves(points)[0])
-        devices = 1 if self.mesh is None else self.mesh.size
-        size = self.batch_size(-(-length // devices), point_bytes)
-        stride = devices * size
+        size = self.batch_size(-(-length // self.devices), point_bytes, grain)
+        stride = self.devices * size
         steps = -(-length // stride)
         if count is not None:
             # With one step the loop's body is invariant, and XLA would run it even for a count of zero.
@@ -118,8 +145,9 @@ class Batcher:
 
 def _split(points: PyTree, steps: int, stride: int) -> PyTree:
     def split(leaf: jax.Array) -> jax.Array:
-        padding = jnp.broadcast_to(leaf[:1], (steps * stride - len(leaf), *leaf.shape[1:]))
-        return jnp.concatenate([leaf, padding]).reshape(steps, stride, *leaf.shape[1:])
+        if missing := steps * stride - len(leaf):
+            leaf = jnp.concatenate([leaf, jnp.broadcast_to(leaf[:1], (missing, *leaf.shape[1:]))])
+        return leaf.reshape(steps, stride, *leaf.shape[1:])
 
     return jax.tree.map(split, points)
 

@@ -18,6 +18,10 @@ def count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def count_or_none(name: str, value: Any) -> int | None:
+    return None if value is None else count(name, value)
+
+
 def one_of(name: str, value: Any, choices: Sequence[Any]) -> None:
     if value not in choices:
         raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}, but is {value!r}.")

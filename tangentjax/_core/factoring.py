@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .linalg import identity_like, matmul, transpose
+from .linalg import diagonal, identity_like, matmul, transpose
 
 
 def singly(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -69,6 +69,14 @@ invert = singly(jnp.linalg.inv)
 def invert_positive(matrix: jax.Array) -> jax.Array:
     root = whitening(matrix)
     return matmul(transpose(root), root)
+
+
+def absolute_value(matrix: jax.Array) -> jax.Array:
+    """The symmetric matrix with the same axes and each eigenvalue's sign dropped, whatever its units."""
+    scale = jnp.sqrt(jnp.abs(diagonal(matrix)))
+    scale = jnp.where(scale > 1e-6 * scale.max(), scale, jnp.where(scale.max() > 0, 1e-6 * scale.max(), 1))
+    values, vectors = eigh(matrix / scale / scale[:, None])
+    return matmul(vectors * jnp.abs(values), vectors.T) * scale * scale[:, None]
 
 
 def solve_triangular(

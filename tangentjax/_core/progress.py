@@ -23,6 +23,10 @@ class Progress:
         self._start = time.monotonic()
         self._width = 0
 
+    def is_due(self) -> bool:
+        """Whether a line would be shown now, and so is worth making."""
+        return self._enabled and time.monotonic() - self._start >= self._patience
+
     def __call__(self, stage: str, after: PyTree = None) -> None:
         """Names the stage that begins once the arrays in `after` are ready."""
         if not self._enabled or inside_trace(after):

@@ -43,6 +43,10 @@ class Fault(enum.IntFlag):
     NOT_SPREAD = 1 << 19
     IMPROPER = 1 << 20
     UNREACHED = 1 << 21
+    SEARCH_UNFINISHED = 1 << 22
+    SPIKE = 1 << 23
+    MODE_MISSED = 1 << 24
+    CAPPED = 1 << 25
 
 
 FATAL = (1 << 12) - 1
@@ -53,7 +57,7 @@ _MESSAGES = {
     Fault.BAD_COV: "`cov` must be symmetric and positive definite. Check its entries, or add a little to "
     "its diagonal.",
     Fault.BAD_BOUNDS: "`bounds` must be (lower, upper) with every lower entry below its upper one, not one "
-    "pair a parameter. Swap reversed entries; to fix a parameter, move it inside `alpha`.",
+    "pair a parameter. Swap reversed entries; equal ones fix a parameter, unless they are traced.",
     Fault.INIT_OUTSIDE: "`init` is NaN or lies outside `bounds`. Move it inside, or widen the bounds.",
     Fault.INIT_NOT_FINITE: "The density is not finite at `init`. Start where `alpha` and `log_prior` are "
     "finite and `sigma` is positive. A QuantilePrior that couples parameters needs its `cdf`.",
@@ -63,17 +67,16 @@ _MESSAGES = {
     "positive, so they are not draws from this target. Drop them, or check the order of the columns.",
     Fault.NO_WEIGHT: "No sample has a finite weight. Check that `alpha`, `sigma` and `log_prior` are finite "
     "near the base, and that bounds or a prior make the posterior proper.",
-    Fault.BAD_COUNTS: "Poisson `data` must be whole numbers, zero or more. Pass counts, not rates.",
+    Fault.BAD_COUNTS: "Counts in `data` must be whole numbers, zero or more, and at most any `trials`. Pass "
+    "counts, not rates.",
     Fault.NO_DERIVATIVES: "The derivatives of `alpha` are not finite at the base points. Look for a sqrt, "
     'power or `where` at zero, or pass derivatives="differences" to Target.',
-    Fault.LARGE_ERROR: "The approximation of `alpha` is too coarse (see `diagnostics.error`). With Atlas, "
-    "raise `extra_charts` and `extra_calls`, or pass exact=True. With Projection, lower `epsilon`, "
-    "or use Atlas.",
-    Fault.LOW_ESS: "The weights are uneven, so few samples count (see `diagnostics.ess`). Give a longer base "
-    "that covers the posterior; with Atlas raise `rounds`, with Projection lower `epsilon`. With many "
-    "parameters, use MCMC.",
+    Fault.LARGE_ERROR: "The approximation of `alpha` is too coarse (see `diagnostics.error`). With Projection, "
+    "lower `epsilon`, or use Atlas. With `Tangents`, give more points, or second derivatives.",
+    Fault.LOW_ESS: "The weights are uneven, so few samples count (see `diagnostics.ess`). With Projection, lower "
+    "`epsilon`. Otherwise write the model in parameters that the data measure more directly, or use MCMC.",
     Fault.HEAVY_TAIL: "A few samples carry much of the weight (see `diagnostics.pareto_k`), so part of the "
-    "posterior is barely reached. Give a base that covers the tails, raise `rounds`, or set finite bounds.",
+    "posterior is barely reached. Set finite bounds, or give the prior lighter tails.",
     Fault.FOREIGN_BASE: "`base` does not look like draws from this target: most of its points lie far below "
     "the peak. Check for swapped columns, unconstrained coordinates, burn-in, and other data or `sigma`.",
     Fault.NOT_CONVERGED: "The base chains disagree (see `r_hat`): they have not mixed, or sit in separate "
@@ -85,8 +88,16 @@ _MESSAGES = {
     "Atlas(exact=True), or bounds that leave the region out.",
     Fault.NOT_SPREAD: "Most samples are copies of base points, because steps left the bounds or the metric "
     "is singular. Lower `epsilon`, set finite bounds, or use Atlas.",
-    Fault.UNREACHED: "The posterior goes on beyond where the samples reach. Raise `rounds`, or give a base "
-    "that covers it.",
+    Fault.UNREACHED: "The posterior goes on beyond where the samples reach. Narrow the prior, or give `upsample` "
+    "a base that covers it.",
+    Fault.SEARCH_UNFINISHED: "The search had to stop while it was still finding new peaks, so mass may be missing. "
+    "Narrow the prior, or leave out `num_starts` if you set it.",
+    Fault.SPIKE: "A few samples hold over 2% of the weight, so the proposal has missed part of the posterior. "
+    "Write the model in parameters that the data measure more directly, or use MCMC.",
+    Fault.MODE_MISSED: "The chains seldom reach a mode that holds real mass, so the modes' shares are wrong. Use "
+    "`sample` with the default method, which weighs each mode.",
+    Fault.CAPPED: "A cap ended the run before its checks passed. Raise `max_evaluations`, and any of "
+    "`extra_charts`, `extra_calls`, `audit_calls` and `rounds` that you set. With `checkpoint`, the run carries on.",
     Fault.IMPROPER: "The density does not fall off along some unbounded direction, so the posterior seems "
     "improper. Give `bounds` or a `log_prior` for the parameters that the data leave free.",
 }

@@ -6,11 +6,9 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 PyTree = Any
 T = TypeVar("T")
-U = TypeVar("U")
 
 
 def static(**options: Any) -> Any:
@@ -57,6 +55,13 @@ def choose(condition: Any, if_true: T, if_false: T) -> T:
     return jax.tree.map(pick, if_true, if_false)
 
 
+def when(condition: Any, step: Callable[[T], T], state: T) -> T:
+    """`step(state)` if the condition holds. In a plain call a step that is never taken is never compiled."""
+    if is_traced(condition):
+        return jax.lax.cond(condition, step, lambda state: state, state)
+    return step(state) if condition else state
+
+
 def repeat_while(condition: Callable[[T], Any], step: Callable[[T], T], state: T, using: PyTree) -> T:
     """`while_loop` under a trace, and a Python loop otherwise, for the reasons that `repeat` gives."""
     if is_traced((state, using)):
@@ -64,24 +69,6 @@ def repeat_while(condition: Callable[[T], Any], step: Callable[[T], T], state: T
     while condition(state):
         state = step(state)
     return state
-
-
-def repeat_until(step: Callable[[Any, T], tuple[T, U, Any]], state: T, using: PyTree) -> tuple[T, U]:
-    """`step(number, state)` gives a state, a result, and whether to go again. The last pair is kept."""
-    if is_traced((state, using)):
-
-        def advance(carried: tuple[Any, ...]) -> tuple[Any, ...]:
-            return carried[0] + 1, *step(carried[0], carried[1])
-
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, np.int32(0), state)[1])
-        return jax.lax.while_loop(lambda carried: carried[3], advance, (np.int32(0), state, blank, True))[1:3]
-    number = np.int32(0)
-    while True:
-        state, result, again = step(number, state)
-        if not again:
-            return state, result
-        del result  # it may be large, and the next is about to be made
-        number += 1
 
 
 def repeat(step: Callable[[Any, T], T], count: int, state: T, using: PyTree = None) -> T:

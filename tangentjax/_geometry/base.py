@@ -5,6 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._core.stages import stage
+
+_SHOWN = 2000  # points in a plot
+
 
 class Base(NamedTuple):
     points: jax.Array  # (n, s)
@@ -32,3 +36,10 @@ def thin(key: jax.Array, base: Base, count: int) -> Base:
     if base.weights is None:
         return Base(base.points[jnp.ceil(_strata(key, count) * len(base.points)).astype(int) - 1])
     return Base(base.points[stratified_indices(key, base.weights, count)])
+
+
+@stage
+def for_plots(key: jax.Array, base: Base) -> jax.Array:
+    """Points of equal weight."""
+    count = _SHOWN if base.weights is None else min(_SHOWN, max(len(base.points) - 1, 1))
+    return thin(key, base, count).points

@@ -5,23 +5,27 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._core.factoring import invert_positive
+from .._core.factoring import absolute_value, invert_positive
 from .._core.linalg import einsum, gram_matrix, matmul, num_terms, pair_index, taylor_terms
 from .._target.derivatives import expand, expand_forward
 from .._target.model import Model
 from .._target.observation import Observation
 from .frame import Frame
+from .local import slope_and_curvature
 
-_MOST_KEPT_OUTPUTS = 128
+# A sample costs as much as the outputs that a chart keeps. Squares have a Gram matrix to fall back on,
+# and any other likelihood only its own quadratic, so there more are kept.
+_MOST_KEPT_OUTPUTS = {"squares": 128, "general": 512, "scalar": 0}
+_PATCH_STEPS = 12
 
 
 class Chart(NamedTuple):
-    centre: jax.Array  # in the frame
-    coefficients: jax.Array  # (outputs, terms) of the prediction, or (terms, terms) of the Gram matrix
+    centre: jax.Array  # (s,), in the frame
+    coefficients: jax.Array  # (outputs, terms) of the prediction, or (terms, terms) of -2 log fit
     log_fit: jax.Array
-    gradient: jax.Array  # of log_fit
-    fisher: jax.Array
-    metric: jax.Array  # the inverse covariance of the patch over which the manifold is nearly flat
+    gradient: jax.Array  # (s,), of log_fit
+    fisher: jax.Array  # (s, s)
+    metric: jax.Array  # (s, s): the inverse covariance of the patch over which the manifold is nearly flat
     valid: jax.Array
     flat: jax.Array  # whether it lies beside a pole, and so may only lower what other charts say
 
@@ -32,7 +36,14 @@ def keeps_outputs(model: Model) -> bool:
     With few data that costs little, and those are just the cases in which a fitted noise level or a
     non-Gaussian residual is far from quadratic.
     """
-    return model.observation.ambient.size <= _MOST_KEPT_OUTPUTS and not model.observation.is_plain
+    observation = model.observation
+    plain = observation.form == "squares" and observation.is_plain
+    return observation.ambient.size <= _MOST_KEPT_OUTPUTS[observation.form] and not plain
+
+
+def charts_log_fit(model: Model) -> bool:
+    """Whether a chart is the log likelihood's own quadratic, which is a form in the terms of first order."""
+    return model.observation.form != "squares" and not keeps_outputs(model)
 
 
 def chart_shape(model: Model, order: int) -> tuple[int, int]:
@@ -40,9 +51,27 @@ def chart_shape(model: Model, order: int) -> tuple[int, int]:
     return model.observation.ambient.size if keeps_outputs(model) else terms, terms
 
 
-def make_chart(model: Model, frame: Frame, theta: jax.Array, order: int) -> Chart:
+def make_chart(model: Model, frame: Frame, theta: jax.Array, order: int) -> tuple[Chart, jax.Array]:
+    """The chart from derivatives up to `order`, and the Christoffel symbols J_a . H_bc, of shape (s, s, s)."""
+    by_form = _of_squares if model.observation.form == "squares" else _of_any_likelihood
+    coefficients, log_fit, gradient, fisher, metric, christoffel = by_form(model, frame, theta, order)
+    valid = jnp.isfinite(log_fit) & jnp.isfinite(coefficients).all() & jnp.isfinite(metric).all()
+    valid &= jnp.isfinite(gradient).all()
+    chart = Chart(
+        frame.to_frame(theta), coefficients, log_fit, gradient, fisher, metric, valid, valid & False
+    )
+    return chart, jnp.where(jnp.isfinite(christoffel).all(), christoffel, 0)
+
+
+def _outputs(model: Model, frame: Frame, theta: jax.Array, order: int) -> jax.Array:
+    """The prediction's Taylor coefficients, (terms, d), without any second derivatives that fail."""
+    outputs = expand(model, model.predict, theta, frame.basis, frame.scale, order)
+    first_order = jnp.arange(len(outputs)) <= len(theta)
+    return jnp.where(model.observation.counts & (first_order[:, None] | jnp.isfinite(outputs)), outputs, 0)
+
+
+def _of_squares(model: Model, frame: Frame, theta: jax.Array, order: int) -> tuple[jax.Array, ...]:
     observation, size = model.observation, len(theta)
-    first_order = jnp.arange(num_terms(size, order)) <= size
 
     def with_constant(prediction: jax.Array, point: jax.Array) -> jax.Array:
         point = model.domain.wrap(point)
@@ -50,8 +79,7 @@ def make_chart(model: Model, frame: Frame, theta: jax.Array, order: int) -> Char
         return jnp.append(residual, observation.log_varying(point)) if observation.noise_varies else residual
 
     if keeps_outputs(model):
-        outputs = expand(model, model.predict, theta, frame.basis, frame.scale, order)
-        outputs = jnp.where(observation.counts & (first_order[:, None] | jnp.isfinite(outputs)), outputs, 0)
+        outputs = _outputs(model, frame, theta, order)
 
         def through_chart(x: jax.Array) -> jax.Array:
             return with_constant(matmul(taylor_terms(x, order), outputs), theta + matmul(frame.basis, x))
@@ -62,23 +90,36 @@ def make_chart(model: Model, frame: Frame, theta: jax.Array, order: int) -> Char
             model, lambda x: with_constant(model.predict(x), x), theta, frame.basis, frame.scale, order
         )
 
-    residuals = rows[:, : observation.ambient.size]
+    residuals = rows[:, :-1] if observation.noise_varies else rows
     gram = positive = gram_matrix(residuals)
     if observation.signature is not None:
         gram = gram_matrix(residuals, observation.signature)
     if observation.noise_varies:
         gram = gram.at[0].add(-rows[:, -1]).at[:, 0].add(-rows[:, -1])
     # Where only the second derivatives fail, the chart is of first order.
-    kept = first_order | jnp.isfinite(gram).all()
+    kept = (jnp.arange(len(gram)) <= size) | jnp.isfinite(gram).all()
     gram, positive = (jnp.where(kept & kept[:, None], matrix, 0) for matrix in (gram, positive))
-    fisher = positive[1 : 1 + size, 1 : 1 + size]
-    metric = _flat_patch(positive, size, order)
-    valid = jnp.isfinite(gram).all() & jnp.isfinite(metric).all()
+    slopes = slice(1, 1 + size)
+    christoffel = positive[slopes, 1 + size + pair_index(size)] if order == 2 else jnp.zeros((size,) * 3)
     coefficients = outputs.T if keeps_outputs(model) else gram
-    log_fit, gradient = -0.5 * gram[0, 0], -gram[0, 1 : 1 + size]
-    return Chart(
-        frame.to_frame(theta), coefficients, log_fit, gradient, fisher, metric, valid, jnp.array(False)
-    )
+    metric = _flat_patch(positive, size, order)
+    return coefficients, -0.5 * gram[0, 0], -gram[0, slopes], positive[slopes, slopes], metric, christoffel
+
+
+def _of_any_likelihood(model: Model, frame: Frame, theta: jax.Array, order: int) -> tuple[jax.Array, ...]:
+    """The observed information stands in for Fisher's."""
+    size, outputs = len(theta), _outputs(model, frame, theta, order)
+
+    def log_fit(x: jax.Array) -> jax.Array:
+        point = model.domain.wrap(theta + matmul(frame.basis, x))
+        return model.observation.log_fit(matmul(taylor_terms(x, order), outputs), point)
+
+    value, (gradient, curvature) = log_fit(jnp.zeros(size)), slope_and_curvature(log_fit, size)
+    curvature = jnp.where(jnp.isfinite(curvature).all(), curvature, 0)
+    fisher = absolute_value(curvature)
+    quadratic = jnp.block([[-2 * value[None, None], -gradient[None]], [-gradient[:, None], curvature]])
+    coefficients = outputs.T if keeps_outputs(model) else quadratic
+    return coefficients, value, gradient, fisher, fisher + jnp.eye(size), jnp.zeros((size,) * 3)
 
 
 def _flat_patch(gram: jax.Array, size: int, order: int) -> jax.Array:
@@ -93,16 +134,20 @@ def _flat_patch(gram: jax.Array, size: int, order: int) -> jax.Array:
         # Undamped, this flips between too wide and too narrow. Damped, it is Heron's square root.
         return (metric + straight + einsum("acbd,cd->ab", bends, invert_positive(metric))) / 2
 
-    return jax.lax.fori_loop(0, 12, update, metric)
+    return jax.lax.fori_loop(0, _PATCH_STEPS, update, metric)
 
 
 def chart_misfit(
     coefficients: jax.Array, step: jax.Array, theta: jax.Array, observation: Observation | None, order: int
 ) -> jax.Array:
-    """The squared residual at a step from one chart's centre. `observation` is set if it kept outputs.
+    """-2 log fit at a step from one chart's centre. `observation` is set if it kept outputs.
 
-    A Gram matrix has a varying normalisation folded in; kept outputs leave it to the caller.
+    For kept squares, a varying normalisation is left to the caller, who needs it once for all charts.
     """
     terms = taylor_terms(step, order)
     product = matmul(terms, coefficients.T)
-    return (terms * product).sum() if observation is None else observation.misfit(product, theta)
+    if observation is None:
+        return (terms * product).sum()
+    if observation.form == "squares":
+        return observation.misfit(product, theta)
+    return -2 * observation.log_fit(product, theta)

@@ -9,23 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._atlas.finished import Finished
-from .._atlas.proposal import Proposal
-from .._atlas.surrogate import Surrogate
 from .._core import archive
 from .._core.batching import Batcher
 from .._core.status import FLOAT64_CURE, warn
 from .._core.trees import float_dtype
-from .._geometry.charts import Chart, chart_shape, keeps_outputs
-from .._geometry.frame import Frame
-from .._posterior.diagnostics import Diagnostics
+from .._geometry.charts import chart_shape, keeps_outputs
+from .._posterior.diagnostics import MOST_MODES, Diagnostics
 from .._target.blackbox import Table
 from .._target.domain import Domain
 from .._target.layout import Layout, named_leaves
-from .._target.model import Model, Prior
+from .._target.model import Calls, Model
 from .._target.target import Target, bind
-from . import structure
+from . import atlas_format, structure
 
-FORMAT, VERSION = "tangentjax-posterior", 1
+FORMAT, VERSION = "tangentjax-posterior", 2
 
 # Name in the file, and field of the posterior.
 _ARRAYS = {
@@ -43,9 +40,11 @@ _DIAGNOSTICS = (
     "alpha_calls",
     "jacobian_calls",
     "hessian_calls",
+    "evaluations",
+    "num_modes",
+    "_mode_shares",
     "_status",
 )
-_ATLAS_SCALARS = ("log_total", "exact", "fingerprint")
 
 
 def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
@@ -66,21 +65,9 @@ def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
         "atlas": None,
     }
     if atlas is not None:
-        surrogate = atlas.surrogate
-        uses_functions = surrogate.prior.function is not None or surrogate.observation is not None
-        header["atlas"] = {
-            "order": surrogate.order,
-            "needs_target": uses_functions or atlas.detached or bool(atlas.exact),
-        }
-        for group, part in {
-            "frame": surrogate.frame,
-            "charts": surrogate.charts,
-            "proposal": atlas.proposal,
-        }.items():
-            arrays |= {f"atlas/{group}/{name}": value for name, value in part._asdict().items()}
-        window = surrogate.window
-        arrays |= {"atlas/lower": window.lower, "atlas/upper": window.upper}
-        arrays |= {f"atlas/{name}": getattr(atlas, name) for name in _ATLAS_SCALARS}
+        model = fields["_model"]
+        header["atlas"], parts = atlas_format.encode(atlas, model is None or model.coordinates.is_identity)
+        arrays |= {f"atlas/{name}": value for name, value in parts.items()}
     archive.write(path, header, arrays)
 
 
@@ -92,49 +79,40 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def _fields(header: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
+    layout, atlas = structure.decode(header["parameters"]), header["atlas"]
+    domain = Domain(arrays["lower"], arrays["upper"], layout.periodic)
+    parts = {
+        name.removeprefix("atlas/"): value for name, value in arrays.items() if name.startswith("atlas/")
+    }
+    if header["version"] == 1:
+        arrays = arrays | _diagnostics_of_version_1(arrays)
+        atlas, parts = atlas_format.from_version_1(atlas, parts, domain) if atlas else (None, {})
+    report = {name: arrays[f"diagnostics/{name.lstrip('_')}"] for name in _DIAGNOSTICS}
+    fields = {field: arrays[name] for name, field in _ARRAYS.items()}
+    fields |= {field: arrays.get(name) for name, field in _OPTIONAL_ARRAYS.items()}
+    fields |= {
+        "_domain": domain,
+        "diagnostics": Diagnostics(**report, derivatives=header["derivatives"]),
+        "_atlas": atlas and atlas_format.decode(atlas, parts),
+    }
     if arrays["samples"].dtype.itemsize > float_dtype().itemsize:
         warn(
             "This file is in float64 but JAX is in float32, so its arrays stay exact, as NumPy's, while "
             f"statistics of them are rounded. {FLOAT64_CURE}."
         )
     else:
-        arrays = jax.device_put(arrays)
-    layout = structure.decode(header["parameters"])
-    domain = Domain(arrays["lower"], arrays["upper"], layout.periodic)
-    report = {name: arrays[f"diagnostics/{name.lstrip('_')}"] for name in _DIAGNOSTICS}
-    fields = {field: arrays[name] for name, field in _ARRAYS.items()}
-    fields |= {field: arrays.get(name) for name, field in _OPTIONAL_ARRAYS.items()}
-    return fields | {
-        "_domain": domain,
-        "_layout": layout,
-        "_made_by": header.get("made_by", "sampling"),
-        "diagnostics": Diagnostics(**report, derivatives=header["derivatives"]),
-        "_atlas": header["atlas"] and _atlas(header["atlas"], arrays, domain),
+        fields = jax.device_put(fields)
+    return fields | {"_layout": layout, "_made_by": header.get("made_by", "sampling")}
+
+
+def _diagnostics_of_version_1(arrays: dict[str, Any]) -> dict[str, Any]:
+    """It did not count modes, and counted a gradient as a Jacobian."""
+    calls = Calls(*(arrays[f"diagnostics/{name}_calls"] for name in ("alpha", "jacobian", "hessian")))
+    return {
+        "diagnostics/evaluations": np.asarray(calls.evaluations(arrays["samples"].shape[1]), np.int32),
+        "diagnostics/num_modes": np.zeros((), np.int32),
+        "diagnostics/mode_shares": np.zeros(MOST_MODES, arrays["samples"].dtype),
     }
-
-
-def _atlas(header: dict[str, Any], arrays: dict[str, Any], domain: Domain) -> Finished:
-    def group(name: str, kind: Any) -> Any:
-        return kind(*(arrays[f"atlas/{name}/{field}"] for field in kind._fields))
-
-    window = Domain(arrays["atlas/lower"], arrays["atlas/upper"], domain.periodic)
-    surrogate = Surrogate(
-        group("frame", Frame),
-        window,
-        Prior(domain, None, None),
-        None,
-        group("charts", Chart),
-        header["order"],
-    )
-    scalars = {name: arrays[f"atlas/{name}"] for name in _ATLAS_SCALARS}
-    return Finished(surrogate, group("proposal", Proposal), **scalars, detached=header["needs_target"])
-
-
-def in_working_precision(atlas: Finished) -> Finished:
-    """An atlas may have been made, or saved, in the other precision."""
-    if atlas.proposal.mean.dtype == float_dtype():
-        return atlas
-    return jax.tree.map(lambda x: jnp.asarray(x, float) if x.dtype.kind == "f" else x, atlas)
 
 
 def layout_for(target: Target, saved: Layout) -> Layout:

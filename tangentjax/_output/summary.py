@@ -11,6 +11,8 @@ from .._core import checks
 from .._posterior.diagnostics import Diagnostics
 from .._posterior.samples import WeightedSamples
 
+_MODES_LISTED = 8
+
 
 class Summary(NamedTuple):
     rows: list[list[str]]  # the first is the header
@@ -43,9 +45,13 @@ def summarise(
     facts = [
         f"{len(samples.log_weights):,} samples, effective size {float(report.ess):,.0f}, "
         f"approximation error {float(report.error):.3f} (Hellinger)",
-        f"{int(report.alpha_calls):,} calls of alpha, {int(report.jacobian_calls):,} Jacobians, "
+        f"{int(report.evaluations):,} evaluations: {int(report.alpha_calls):,} calls of alpha, {int(report.jacobian_calls):,} Jacobians, "
         f"{int(report.hessian_calls):,} Hessians ({report.derivatives})",
     ]
+    if report.num_modes > 1:
+        shares = [f"{share:.1%}" for share in report.mode_shares.tolist()]
+        listed = ", ".join(shares[:_MODES_LISTED] + ["..."] * (len(shares) > _MODES_LISTED))
+        facts.append(f"{int(report.num_modes)} separate modes, with {listed} of the mass")
     if np.isfinite(log_evidence):
         facts.append(f"log evidence {float(log_evidence):.3f} +/- {float(evidence_error):.3f}")
     verdict = "OK: every check passed." if report.ok else "NOT OK: do not trust this result."

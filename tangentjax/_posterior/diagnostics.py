@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from .._core import status as statuses
 from .._core.linalg import largest
 from .._core.status import Fault, flag
-from .._core.trees import record, static
+from .._core.trees import is_traced, record, static
 
+MOST_MODES = 64  # whose shares are kept
 _LEAST_ESS_SHARE = 0.15
 _AMPLE_ESS = 15_000
 _PARETO_LIMIT = 0.7
@@ -27,12 +28,21 @@ class Diagnostics:
     alpha_calls: jax.Array
     jacobian_calls: jax.Array
     hessian_calls: jax.Array
+    evaluations: jax.Array  # the whole cost, in calls of the model
+    num_modes: jax.Array  # zero where they were not counted
+    _mode_shares: jax.Array  # (MOST_MODES,)
     _status: jax.Array
     derivatives: str = static()
 
     @property
     def ok(self) -> jax.Array:
         return self._status == 0
+
+    @property
+    def mode_shares(self) -> jax.Array:
+        """Of the mass, the largest first. Under a trace or in a batch they are padded with zeros."""
+        single = not is_traced(self.num_modes) and jnp.ndim(self.num_modes) == 0
+        return self._mode_shares[: int(self.num_modes)] if single else self._mode_shares
 
     @property
     def reasons(self) -> tuple[str, ...]:
@@ -54,6 +64,10 @@ def pareto_tail_index(weights: jax.Array) -> jax.Array:
     return jnp.log1p(-rate * excess).mean()
 
 
+def least_ess(num_samples: int) -> float:
+    return min(_LEAST_ESS_SHARE * num_samples, _AMPLE_ESS)
+
+
 def judge_weights(log_weights: jax.Array, status: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The effective sample size, the tail index, and `status` with its verdict on the weights renewed."""
     count = len(log_weights)
@@ -61,7 +75,7 @@ def judge_weights(log_weights: jax.Array, status: jax.Array) -> tuple[jax.Array,
     ess, pareto_k = 1 / (weights**2).sum(), pareto_tail_index(weights)
     status &= ~int(_WEIGHT_FAULTS)
     status |= flag(Fault.NO_WEIGHT, ~jnp.isfinite(ess))
-    status |= flag(Fault.LOW_ESS, ess < min(_LEAST_ESS_SHARE * count, _AMPLE_ESS))
+    status |= flag(Fault.LOW_ESS, ess < least_ess(count))
     # The index describes the tail's shape, which does not matter while even the largest weight is slight.
     status |= flag(Fault.HEAVY_TAIL, (pareto_k > _PARETO_LIMIT) & (weights.max() > max(100 / count, 0.003)))
     return ess, pareto_k, status

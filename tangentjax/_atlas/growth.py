@@ -1,0 +1,194 @@
+"""Adds charts where the surrogate is worst, and components where the mixture falls short.
+
+The second is incremental mixture importance sampling (Raftery and Bao 2010).
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core.batching import Batcher
+from .._core.factoring import cholesky
+from .._core.linalg import apply, largest, log_abs_diagonal
+from .._core.selecting import compact, running_count
+from .._core.stages import stage
+from .._core.trees import choose, join, take
+from .._geometry.charts import Chart, make_chart
+from .._geometry.frame import Frame
+from .._target import derivatives
+from .._target.model import Calls, Model
+from . import components
+from .audit import Audited
+from .mixture import Mixture
+from .sampling import Batch
+from .scouting import Scouts
+from .surrogate import Surrogate
+
+EACH = 24  # sites in a round for each of the two reasons
+SITES = 2 * EACH
+GRAIN = 1  # charts in a batch
+_CANDIDATES = 192
+_LEAST_VARIANCE = 0.004  # that a draw must add to the mean square weight, to get a component
+# A scout gets a component if a draw there would have this many times the mean weight, and its patch this mass.
+_SCOUT_WEIGHT, _SCOUT_MASS = 8.0, 1e-5
+_UNREACHED_WEIGHT = 100.0  # beyond which the draws are unlikely to report that mass
+_MOST_NEW_MASS = 0.03  # for one component, until its own draws say more
+# A chart is taken to be at a pole if the surrogate was this much too high in log density, and its
+# patch is this many times smaller than the nearest chart's.
+_FALSE_HEIGHT, _POLE_SHRINKAGE = 3.0, 5.0
+
+
+class Sites(NamedTuple):
+    """Where to make charts. Each array has the leading axis SITES."""
+
+    theta: jax.Array
+    count: jax.Array
+    log_shortfall: jax.Array  # of the mixture's density in the frame; -inf where no component is wanted
+    log_fit: jax.Array  # what the surrogate said there
+    nearest: jax.Array  # chart
+
+
+class Charted(NamedTuple):
+    charts: Chart
+    components: Mixture
+    log_prior: jax.Array
+    calls: Calls
+
+
+class _Candidates(NamedTuple):
+    batch: Batch
+    need: jax.Array  # (2, n), for a component and for a chart
+    log_shortfall: jax.Array
+    unreached: jax.Array
+
+
+def spread_out(
+    x: jax.Array, metric: jax.Array, radius: jax.Array, need: jax.Array, count: int
+) -> tuple[jax.Array, jax.Array]:
+    """Picks the neediest points in turn. Each pick relieves those within the squared `radius` of it."""
+
+    def pick(need: jax.Array, _: None) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+        best = jnp.argmax(need)
+        offsets = x - x[best]
+        distance = (offsets * apply(metric[best], offsets)).sum(1)
+        relief = jnp.minimum(distance / jnp.maximum(radius, 1e-12), 1) ** 3
+        return (need * relief).at[best].set(-1), (best, need[best])
+
+    return jax.lax.scan(pick, need, length=count)[1]
+
+
+def _from_draws(batch: Batch, audited: Audited) -> _Candidates:
+    count = jnp.isfinite(batch.log_ratio).sum()
+    excess = audited.log_weights - audited.log_mean
+    variance = jnp.maximum(jnp.exp(jnp.minimum(excess, 30)) - 2, 0) ** 2 / count
+    # The root keeps a single huge fault from taking every chart.
+    need = jnp.stack([variance * audited.probed / _LEAST_VARIANCE, jnp.sqrt(audited.harm * audited.probed)])
+    return _Candidates(batch, need, batch.log_proposal + excess, jnp.zeros_like(excess))
+
+
+def _from_scouts(scouts: Scouts, log_evidence: jax.Array) -> _Candidates:
+    batch = take(scouts.batch, slice(len(scouts.log_density)))
+    log_density = scouts.log_density - log_evidence
+    excess, mass = log_density - batch.log_proposal, jnp.exp(jnp.minimum(log_density + scouts.log_volume, 0))
+    need = jnp.where(excess > np.log(_SCOUT_WEIGHT).item(), mass / _SCOUT_MASS, 0)
+    unreached = jnp.where(excess > np.log(_UNREACHED_WEIGHT).item(), mass, 0)
+    return _Candidates(batch, jnp.stack([need, 0 * need]), log_density, unreached)
+
+
+class Wants(NamedTuple):
+    most: jax.Array  # sites
+    charts: jax.Array  # whether the surrogate needs more
+
+
+@stage
+def choose_sites(
+    surrogate: Surrogate, batch: Batch, audited: Audited, scouts: Scouts, tries: Any, wants: Wants
+) -> tuple[Sites, jax.Array]:
+    """Also returns the mass that scouts found beyond the mixture's reach."""
+    log_evidence = audited.log_mean + jnp.log(jnp.isfinite(batch.log_ratio).sum().astype(float) / tries)
+    size, parts = batch.x.shape[1], (_from_draws(batch, audited), _from_scouts(scouts, log_evidence))
+    need = jnp.nan_to_num(jnp.concatenate([part.need for part in parts], 1))
+    every = join(*(part._replace(need=None) for part in parts))
+    best = largest(need, _CANDIDATES)
+    points = take(every.batch, best)
+    nearest = points.estimate.nearest
+    metric = jnp.stack([surrogate.charts.metric[nearest[0]], surrogate.nearness[nearest[1]]])
+    radius = points.estimate.distance.at[0].set(2.0 * size + 4)
+    picks, left = jax.vmap(spread_out, (0, 0, 0, 0, None))(
+        points.x, metric, radius, jnp.take_along_axis(need, best, 1), EACH
+    )
+    picks = jnp.take_along_axis(best, picks, 1)
+    useful = jnp.stack([left[0] > 1, (left[1] > 0) & wants.charts])
+    useful = useful.at[1].min(~((picks[1][:, None] == picks[0]) & useful[0]).any(1))
+    unreached = jnp.where(useful[0], every.unreached[picks[0]], 0).sum()
+
+    # The two kinds take turns, so that a small budget serves both.
+    order, count = compact(useful.T.ravel())
+    chosen = take(every, picks.T.ravel()[order])
+    sites = Sites(
+        surrogate.window.wrap(chosen.batch.theta),
+        jnp.int32(jnp.minimum(count, wants.most)),
+        jnp.where(order % 2 == 0, chosen.log_shortfall, -jnp.inf),
+        chosen.batch.estimate.log_fit,
+        chosen.batch.estimate.nearest,
+    )
+    return sites, unreached
+
+
+@stage(static_argnames=("order", "batcher"))
+def make_charts(
+    model: Model,
+    frame: Frame,
+    theta: jax.Array,
+    count: Any,
+    precision: jax.Array,
+    order: int,
+    batcher: Batcher,
+) -> Charted:
+    """At the first `count` of (SITES, s) points, each with the component that it would give."""
+
+    def at(point: jax.Array) -> tuple[Chart, Mixture, jax.Array]:
+        chart, christoffel = make_chart(model, frame, point, order)
+        component = components.from_chart(chart, christoffel, frame, model.prior, precision)
+        return chart, component, model.prior.log_density(point)
+
+    point_bytes = derivatives.working_bytes(model, order) + 8 * model.size**4 * (order == 2)
+    (charts, born, log_prior), ran = batcher.map(at, theta, point_bytes, count, GRAIN)
+    charts = charts._replace(valid=charts.valid & (jnp.arange(len(theta)) < count))
+    return Charted(charts, born, log_prior, Calls().plus(derivatives.cost(model, order), ran))
+
+
+def grow(surrogate: Surrogate, mixture: Mixture, sites: Sites, charted: Charted) -> tuple[Surrogate, Mixture]:
+    charts, mixture = _append(surrogate.charts, mixture, sites, charted)
+    return dataclasses.replace(surrogate, charts=charts), mixture
+
+
+@stage(donate_argnums=0)
+def _append(charts: Chart, mixture: Mixture, sites: Sites, charted: Charted) -> tuple[Chart, Mixture]:
+    new, born = _flatten_poles(charts, sites, charted.charts), charted.components
+    slots = jnp.where(new.valid, charts.valid.sum() + running_count(new.valid) - 1, len(charts.valid))
+    charts = jax.tree.map(lambda whole, part: whole.at[slots].set(part, mode="drop"), charts, new)
+
+    # A new component takes an empty slot, or else that of the lightest.
+    wanted = new.valid & jnp.isfinite(sites.log_shortfall) & jax.vmap(components.is_usable)(born)
+    mass = jnp.clip(jnp.exp(sites.log_shortfall - born.mass) / 2, 1e-9, _MOST_NEW_MASS)
+    lightest = largest(-mixture.mass.at[0].set(jnp.inf), SITES)[running_count(wanted) - 1]
+    slots = jnp.where(wanted & (mass > mixture.mass[lightest]), lightest, len(mixture.mass))
+    born = born._replace(mass=mass)
+    return charts, jax.tree.map(lambda whole, part: whole.at[slots].set(part, mode="drop"), mixture, born)
+
+
+def _flatten_poles(charts: Chart, sites: Sites, new: Chart) -> Chart:
+    """Near a pole a chart reaches almost nowhere, and would leave a false peak around it standing.
+
+    Such a chart is marked flat, and takes the patch of the chart that invented the peak.
+    """
+    borrowed = charts.metric[sites.nearest]
+    own, theirs = log_abs_diagonal(cholesky(jnp.stack([new.metric, borrowed])))
+    flat = (
+        new.valid & (sites.log_fit - new.log_fit > _FALSE_HEIGHT) & (jnp.exp(own - theirs) > _POLE_SHRINKAGE)
+    )
+    return choose(flat, new._replace(metric=borrowed, fisher=charts.fisher[sites.nearest], flat=flat), new)

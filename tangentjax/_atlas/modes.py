@@ -1,0 +1,46 @@
+"""Counts the separate regions of mass, as the groups of components that share samples."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .._core.batching import Batcher
+from .._core.linalg import largest
+from .._core.selecting import choice
+from .._posterior.diagnostics import MOST_MODES
+from . import lookup
+from .mixture import BLOCK, Density, Mixture, features_of
+
+_POINTS = 4096
+_SHARED_BY, _SHARING_GAP = 3, 4.0  # a sample links its few likeliest components, if this near in log density
+_LEAST_SHARE = 1e-3  # of a mode that is counted
+
+
+def mode_shares(mixture: Mixture, x: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The number of modes, and the MOST_MODES largest shares, from weighted samples in the frame."""
+    (slots, size), batcher = mixture.centre.shape, Batcher()
+    density = Density.of(mixture, batcher)
+    top = density.log_peaks.max() + 1
+
+    def likeliest(point: jax.Array) -> tuple[jax.Array, jax.Array]:
+        features = features_of(size, True).at(point)
+
+        def energies(block: Any) -> jax.Array:
+            defensive = block * BLOCK + jnp.arange(BLOCK) == 0
+            return jnp.where(defensive, jnp.inf, top - density.log_terms(features, block, size)[0])
+
+        return lookup.smallest(energies, density.blocks, slots, _SHARED_BY)
+
+    points = x[choice(weights, (jnp.arange(_POINTS) + 0.5) / _POINTS)]
+    (near, energy), _ = batcher.map(likeliest, points, 16 * size * BLOCK)
+    near = jnp.where(energy < energy[:, :1] + _SHARING_GAP, near, near[:, :1])
+
+    def merge(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        labels = state[0].at[near].min(state[0][near].min(1, keepdims=True))
+        return labels[labels], (labels != state[0]).any()
+
+    labels, _ = jax.lax.while_loop(lambda state: state[1], merge, (jnp.arange(slots), jnp.array(True)))
+    shares = jnp.zeros(slots).at[labels[near[:, 0]]].add(1 / _POINTS)
+    shares = jnp.where(shares >= _LEAST_SHARE, shares, 0)
+    return (shares > 0).sum(dtype=jnp.int32), shares[largest(shares, MOST_MODES)]

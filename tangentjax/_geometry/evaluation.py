@@ -1,0 +1,41 @@
+"""The one stage that calls the model for values alone. Every caller pads to one shape, so it compiles once."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._core.batching import Batcher
+from .._core.stages import stage
+from .._target.model import Model, nan_to_impossible
+
+GRAIN = 32  # points in a batch of values
+
+
+class Values(NamedTuple):
+    log_fit: jax.Array  # (slots,), NaN where the model is undefined
+    log_density: jax.Array  # (slots,), -inf there and beyond the points asked for
+    calls: jax.Array
+
+
+def num_slots(size: int) -> int:
+    """The most points in one round. More parameters need more components, and so more draws to fit them."""
+    return 4096 if size <= 3 else 8192 if size <= 8 else 16384
+
+
+def pad(points: jax.Array) -> jax.Array:
+    """(n, s) points as (slots, s). The first is repeated, so that the model sees only valid ones."""
+    missing = num_slots(points.shape[1]) - len(points)
+    return jnp.concatenate([points, jnp.broadcast_to(points[:1], (missing, points.shape[1]))])
+
+
+@stage(static_argnames="batcher")
+def evaluate(model: Model, theta: jax.Array, count: Any, batcher: Batcher) -> Values:
+    """At the first `count` of (slots, s) points within the bounds."""
+
+    def at(point: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return model.log_fit(point), model.prior.log_density(point)
+
+    (log_fit, log_prior), ran = batcher.map(at, theta, model.call_bytes, count, GRAIN)
+    asked = jnp.arange(len(theta)) < count
+    return Values(log_fit, jnp.where(asked, nan_to_impossible(log_fit + log_prior), -jnp.inf), jnp.int32(ran))

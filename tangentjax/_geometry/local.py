@@ -1,0 +1,128 @@
+"""The density, its gradient and a metric at one point, as climbs and Markov kernels need them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._core.factoring import absolute_value, cholesky, solve_triangular, upper_root
+from .._core.linalg import gram_matrix, matmul
+from .._target.derivatives import expand
+from .._target.domain import Domain
+from .._target.model import Model, Prior, nan_to_impossible
+
+# Beyond this many data a QR factorisation costs more than the Jacobian, and the Gram matrix takes its place.
+_MOST_QR_ROWS = 16384
+
+
+class Local(NamedTuple):
+    theta: jax.Array  # (s,)
+    log_density: jax.Array
+    gradient: jax.Array  # (s,)
+    root: jax.Array  # (s, s), upper triangular, with root^T root the metric
+
+    def is_finite(self) -> jax.Array:
+        """For one point, or for each of a batch."""
+        slope, metric = jnp.isfinite(self.gradient).all(-1), jnp.isfinite(self.root).all((-2, -1))
+        return jnp.isfinite(self.log_density) & slope & metric
+
+
+def add_roots(*roots: jax.Array) -> jax.Array:
+    """The root of a sum of metrics. Nothing is squared, so a badly conditioned fit keeps its digits."""
+    return upper_root(jnp.concatenate(roots))
+
+
+def solve_root(root: jax.Array, vector: jax.Array, transposed: bool = False) -> jax.Array:
+    return solve_triangular(root, vector, lower=False, transposed=transposed)
+
+
+def conditional_scale(root: jax.Array) -> jax.Array:
+    """Each parameter's width with the others held."""
+    largest = jnp.abs(root).max(-2)
+    return 1 / (largest * jnp.linalg.norm(root / largest[..., None, :], axis=-2))
+
+
+def room_ahead(domain: Domain, theta: jax.Array, gradient: jax.Array) -> jax.Array:
+    """The distance to the bound that the gradient points at."""
+    lower, upper = domain.walls
+    return jnp.where(gradient > 0, upper - theta, theta - lower)
+
+
+def confinement(domain: Domain, theta: jax.Array, gradient: jax.Array, scale: jax.Array) -> jax.Array:
+    """The precision that the bounds give each parameter. It and `gradient` are in units of `scale`."""
+    # Pressed against a bound, the density is an exponential of width 1 / gradient.
+    wall = 1 / (1 / jnp.abs(gradient) + room_ahead(domain, theta, gradient) / scale)
+    return wall**2 + 12 * (scale / domain.width) ** 2
+
+
+def slope_and_curvature(function: Callable[[jax.Array], jax.Array], size: int) -> tuple[jax.Array, jax.Array]:
+    """The gradient and minus the Hessian at zero of a cheap function."""
+    slope = jax.jacfwd(function)
+    hessian, gradient = jax.jacfwd(lambda x: (slope(x),) * 2, has_aux=True)(jnp.zeros(size))
+    return gradient, -hessian
+
+
+def prior_slope_and_root(prior: Prior, theta: jax.Array, scale: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The log prior's gradient, and rows whose Gram matrix is its precision, in units of `scale`."""
+    if prior.function is None:
+        return jnp.zeros_like(theta), jnp.zeros((0, len(theta)))
+    parts = slope_and_curvature(lambda x: prior.log_smooth(theta + scale * x), len(theta))
+    gradient, curvature = (jnp.where(jnp.isfinite(x), x, 0) for x in parts)
+    full = cholesky(curvature).T
+    # A prior without curvature, such as an exponential, shows its width in its slope.
+    diagonal = jnp.where(jnp.diag(curvature) == 0, jnp.abs(gradient), jnp.sqrt(jnp.abs(jnp.diag(curvature))))
+    return gradient, jnp.where(jnp.isfinite(full).all(), full, jnp.diag(diagonal))
+
+
+def linearise(model: Model, theta: jax.Array, scale: jax.Array) -> Local:
+    """The metric is Fisher's, plus what the prior and the bounds know where the data say little.
+
+    A bare log likelihood has no Fisher metric, so there it is the latter alone.
+    """
+    # All in units of `scale`, since squares of raw parameters can overflow float32.
+    by_form = _of_squares if model.observation.form == "squares" else _of_prediction
+    log_fit, gradient, rows = by_form(model, theta, scale)
+    prior_gradient, prior_root = prior_slope_and_root(model.prior, theta, scale)
+    gradient += prior_gradient
+    confined = confinement(model.domain, theta, gradient, scale)
+    known = jnp.sqrt((rows**2).sum(0) + (prior_root**2).sum(0) + confined)
+    ridge = jnp.where(
+        known > 0, max(1e-7, 100 * model.epsilon) * known, scale / jnp.maximum(jnp.abs(theta), 1)
+    )
+    root = add_roots(rows, prior_root, jnp.diag(jnp.sqrt(confined + ridge**2)))
+    log_density = nan_to_impossible(log_fit + model.prior.log_density(theta))
+    return Local(theta, log_density, gradient / scale, root / scale)
+
+
+def _of_squares(model: Model, theta: jax.Array, scale: jax.Array) -> tuple[jax.Array, ...]:
+    """The log fit, its gradient, and rows whose Gram matrix is the Gauss-Newton metric."""
+
+    def outputs(point: jax.Array) -> jax.Array:
+        return jnp.append(model.residual(point), model.log_varying(point))
+
+    rows = expand(model, outputs, theta, jnp.diag(scale), scale, 1)
+    residual, jacobian = rows[0, :-1], rows[1:, :-1]
+    signed = model.observation.signed(residual)
+    root = jacobian.T if len(residual) <= _MOST_QR_ROWS else _root_of(gram_matrix(jacobian))
+    return rows[0, -1] - 0.5 * (residual * signed).sum(), rows[1:, -1] - matmul(jacobian, signed), root
+
+
+def _of_prediction(model: Model, theta: jax.Array, scale: jax.Array) -> tuple[jax.Array, ...]:
+    """The same from the likelihood of the linearised prediction: the generalised Gauss-Newton metric."""
+    observation = model.observation
+    rows = jnp.where(observation.counts, expand(model, model.predict, theta, jnp.diag(scale), scale, 1), 0)
+
+    def log_fit(x: jax.Array) -> jax.Array:
+        return observation.log_fit(rows[0] + matmul(x, rows[1:]), model.domain.wrap(theta + scale * x))
+
+    if observation.form == "scalar":
+        return rows[0, 0], rows[1:, 0], jnp.zeros((0, len(theta)))
+    gradient, curvature = slope_and_curvature(log_fit, len(theta))
+    curvature = jnp.where(jnp.isfinite(curvature).all(), curvature, 0)
+    return log_fit(jnp.zeros_like(theta)), gradient, _root_of(absolute_value(curvature))
+
+
+def _root_of(metric: jax.Array) -> jax.Array:
+    unused = jnp.diag(metric) == 0
+    return jnp.where(unused, 0, cholesky(metric + jnp.diag(unused)).T)

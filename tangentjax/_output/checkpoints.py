@@ -1,0 +1,77 @@
+"""The file from which a run resumes, which docs/file-format.md describes."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._atlas import method, resuming
+from .._atlas.method import Options, Request, Run
+from .._core import archive
+from . import identity
+from .slots import padded, trimmed
+
+FORMAT, VERSION = "tangentjax-checkpoint", 1
+
+
+class Checkpoint:
+    """Keeps a file up to date with a run."""
+
+    def __init__(self, path: str | os.PathLike[str], request: Request, options: Options) -> None:
+        self._path, self._request, self._options = Path(path).expanduser(), request, options
+        self._identity = identity.of(request, options)
+
+    def resume(self) -> Run:
+        """The saved run, ready for the present budget, or a new one if there is no file."""
+        if not self._path.exists():
+            self.save(Run())  # a path that cannot be written fails before any work is done
+            return Run()
+        header, arrays = archive.read(self._path, FORMAT, VERSION)
+        with archive.decoding(self._path):
+            if not header["parts"]:
+                return Run()
+            differing = [
+                name for name, digest in self._identity.items() if header["identity"][name] != digest
+            ]
+        if set(differing) - {identity.MODEL}:
+            raise self._refusal(differing)
+        with archive.decoding(self._path):
+            run, budget = self._decode(header["parts"], arrays), int(header["evaluations"])
+        # The same model can look different from outside, as under another JAX, so then its values decide.
+        if differing:
+            same, run = resuming.verify(self._request.model, run)
+            if not same:
+                raise self._refusal(differing)
+        return resuming.reopen(self._request, self._options, run, budget)
+
+    def _refusal(self, differing: list[str]) -> ValueError:
+        return ValueError(
+            f"The checkpoint {self._path} is from a run with another {', '.join(differing)}, and has been left "
+            "as it is. Repeat that run's call to resume it, or give `checkpoint` another path."
+        )
+
+    def save(self, run: Run) -> None:
+        header = {
+            "format": FORMAT,
+            "version": VERSION,
+            "identity": self._identity,
+            "parts": [name for name, part in run._asdict().items() if part is not None],
+            "evaluations": int(method.limits_of(self._request, self._options).evaluations),
+        }
+        archive.write(self._path, header, {name: trimmed(leaf) for name, leaf in _named(run).items()})
+
+    def _decode(self, parts: list[str], arrays: dict[str, np.ndarray]) -> Run:
+        shapes = resuming.shapes(self._request, self._options)
+        shapes = Run(*(part if name in parts else None for name, part in shapes._asdict().items()))
+        leaves = [
+            padded(arrays[name], like.shape).astype(like.dtype) for name, like in _named(shapes).items()
+        ]
+        run = jax.tree.structure(resuming.with_functions(shapes, None)).unflatten(jax.device_put(leaves))
+        return resuming.with_functions(run, self._request.model)
+
+
+def _named(run: Run) -> dict[str, Any]:
+    flat, _ = jax.tree.flatten_with_path(resuming.with_functions(run, None))
+    return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in flat}

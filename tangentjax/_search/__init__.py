@@ -1,0 +1,1 @@
+"""Finds where the mass is: climbs, scans, symmetric copies and tempering."""

@@ -1,0 +1,85 @@
+"""The distinct places at which climbs have ended, and how often."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core.linalg import einsum, largest, log_abs_diagonal
+from .._core.trees import choose, join, take
+from .._geometry.local import Local
+from .._target.domain import Domain
+from .climbing import Ends
+
+CAPACITY = 192
+_SAME_PEAK = 2.0  # squared distance in the metrics of both
+# A plateau's metric can vanish, so no peak counts as more than e^10 times wider than the highest.
+_MOST_WIDENING = 10.0
+NEGLIGIBLE_LOG_MASS = 12.0  # below the total, with room for the error of Laplace's approximation
+
+
+class Peaks(NamedTuple):
+    """In order of mass. Each field has the leading axis CAPACITY."""
+
+    local: Local
+    log_mass: jax.Array  # by Laplace's approximation; -inf in an empty slot
+    hits: jax.Array  # climbs that converged there
+
+    @classmethod
+    def none(cls, theta: jax.Array) -> "Peaks":
+        nothing, points = jnp.full(CAPACITY, -jnp.inf, theta.dtype), jnp.tile(theta, (CAPACITY, 1))
+        local = Local(points, nothing, 0 * points, jnp.tile(jnp.eye(len(theta)), (CAPACITY, 1, 1)))
+        return cls(local, nothing, jnp.zeros(CAPACITY, jnp.int32))
+
+    @property
+    def log_total(self) -> jax.Array:
+        return jax.nn.logsumexp(self.log_mass)
+
+    @property
+    def weighty(self) -> jax.Array:
+        """Whether each would show in a histogram."""
+        return self.log_mass > self.log_total - NEGLIGIBLE_LOG_MASS / 2
+
+
+def offsets_from(origin: jax.Array, theta: jax.Array, domain: Domain) -> jax.Array:
+    """The shorter way round, for a periodic parameter."""
+    offsets = theta - origin
+    if not any(domain.periodic):
+        return offsets
+    period = jnp.where(domain.wraps, domain.width, 1)
+    return jnp.where(domain.wraps, (offsets + period / 2) % period - period / 2, offsets)
+
+
+def squared_distances(local: Local, theta: jax.Array, domain: Domain) -> jax.Array:
+    """(peaks, points): from each peak, in its own metric, to each of the points."""
+    offsets = offsets_from(local.theta[:, None], theta, domain)
+    return (einsum("pab,pnb->pna", local.root, offsets) ** 2).sum(-1)
+
+
+def with_ends(peaks: Peaks, ends: Ends, domain: Domain) -> Peaks:
+    """Each end joins the highest peak that it coincides with, or becomes one."""
+    local = join(peaks.local, ends.local._replace(theta=domain.wrap(ends.local.theta)))
+    usable = local.is_finite()
+    height = jnp.where(usable, local.log_density, -jnp.inf)
+    local = choose(usable, local, take(local, jnp.full(len(height), jnp.argmax(height))))
+    distances = squared_distances(local, local.theta, domain)
+    same = jnp.maximum(distances, distances.T) < _SAME_PEAK
+    rank = (height - height.max()).astype(jnp.float32)
+    owner = jnp.argmax(jnp.where(same & usable, rank, -jnp.inf), 1)
+    arrivals = jnp.concatenate([peaks.hits, ends.converged]) * usable
+    hits = jnp.zeros(len(height), jnp.int32).at[owner].add(jnp.int32(arrivals))
+
+    log_volume = len(domain.lower) / 2 * np.log(2 * np.pi).item() - log_abs_diagonal(local.root)
+    log_mass = height + jnp.minimum(log_volume, log_volume[jnp.argmax(rank)] + _MOST_WIDENING)
+    distinct = usable & (owner == jnp.arange(len(owner)))
+    log_mass = jnp.where(distinct, log_mass, -jnp.inf)
+    local = local._replace(log_density=jnp.where(distinct, height, -jnp.inf))
+    kept = largest(jnp.nan_to_num(log_mass - log_mass.max(), nan=-jnp.inf), CAPACITY)
+    return take(Peaks(local, log_mass, jnp.where(distinct, hits, 0)), kept)
+
+
+def unseen_share(peaks: Peaks, leading: int) -> jax.Array:
+    """The chance that the next climb to reach one of the `leading` peaks finds a new one (Good 1953)."""
+    hits = peaks.hits[:leading]
+    return (hits == 1).sum() / jnp.maximum(hits.sum(), 1)

@@ -1,0 +1,299 @@
+"""The search as a state and a step: climbs from all over, tempering, then sweeps until no more mass turns up."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core.batching import Batcher
+from .._core.linalg import largest
+from .._core.selecting import choice
+from .._core.stages import stage
+from .._core.status import Fault, flag, raise_if_fatal
+from .._core.trees import repeat_while
+from .._geometry.evaluation import GRAIN, Values, evaluate, num_slots
+from .._target import derivatives
+from .._target.model import Calls, Model
+from . import peaks as catalogue
+from . import scanning, tempering
+from .climbing import SLOTS, Ends, Starts, climb, step_allowance
+from .peaks import Peaks
+from .region import Region
+from .scanning import Scan
+from .symmetries import guess_copies
+from .tempering import Particles
+
+NUM_STARTS = 24
+_STEPS, _STEPS_FROM_INIT = 50, 300
+_USUAL_STEPS = 16  # for sharing out a small budget
+_NEVER = 2**20  # steps between halvings
+_HALVING = 3
+_LEADING = 16  # peaks whose rediscovery shows how well the high ones are covered
+# A sweep that adds less to the log mass is quiet. On a curved sheet each adds a little, and scouts do the rest.
+_NEW_MASS = 0.15
+# Quiet sweeps that end the search on a smooth and on a rugged landscape: at the soonest, and whatever is left
+# unseen. One sweep finds a given narrow peak about half the time.
+_SMOOTH_PATIENCE, _RUGGED_PATIENCE = (1, 5), (8, 20)
+_MOST_UNSEEN = 0.1
+_AMPLE_HITS = 5
+_MOST_SWEEPS = 60
+# A sweep's climbs start at scattered points, at guessed copies and at extremes of the scans.
+_FRESH, _COPIES = 8, 8
+_SCREENED, _GUESSES = 64, 256  # the values from which the first two kinds are chosen
+_MOST_SCANNED = 4096
+
+
+class Effort(NamedTuple):
+    """What the search may do. The fields are traced, so that a change compiles nothing."""
+
+    starts: Any
+    sweeps: Any  # whether to go on beyond those starts
+    evaluations: Any
+    trust_init: Any  # whether it is a fault for the density to vanish at `init`
+
+    @classmethod
+    def of(
+        cls, num_starts: int | None, evaluations: Any, trust_init: bool, usual: int = NUM_STARTS
+    ) -> "Effort":
+        """A number of starts that the user gives is a cap on the climbs."""
+        sweeps = np.bool_(num_starts is None)
+        return cls(np.int32(num_starts or usual), sweeps, evaluations, np.bool_(trust_init))
+
+
+class Search(NamedTuple):
+    region: Region
+    peaks: Peaks
+    particles: Particles
+    resolution: jax.Array  # (s,), of the next scans
+    rugged: jax.Array
+    starts: jax.Array  # made so far from all over the region
+    sweeps: jax.Array
+    quiet: jax.Array
+    calls: Calls
+    status: jax.Array
+
+
+class _Agenda(NamedTuple):
+    start: jax.Array
+    cool: jax.Array
+    sweep: jax.Array
+
+
+@stage
+def begin(model: Model, init: jax.Array) -> Search:
+    zero, inside = jnp.int32(0), model.domain.clip(init)
+    resolution = jnp.full(model.size, scanning.FIRST_RESOLUTION, jnp.int32)
+    return Search(
+        Region.of(model.prior, inside),
+        Peaks.none(inside),
+        Particles.none(model.size),
+        resolution,
+        zero > 0,
+        *(zero, zero, zero),
+        Calls().plus(Calls()),
+        flag(Fault.INIT_OUTSIDE, ~model.domain.contains(init)),
+    )
+
+
+def run(
+    key: jax.Array,
+    model: Model,
+    state: Search,
+    effort: Effort,
+    batcher: Batcher,
+    watch: Callable[[Search], None],
+) -> Search:
+    """Carries a search on to its end. `watch` sees the state after each step."""
+    start_key, cool_key, sweep_key = jax.random.split(key, 3)
+    price, stretch = _step_price(model), step_allowance(model, 1)
+
+    def start(state: Search) -> Search:
+        starts, allowance = _scatter(start_key, state, effort, price, stretch)
+        state = _file_starts(state, starts, climb(model, starts, _NEVER, allowance, batcher), effort)
+        raise_if_fatal(state.status)
+        return state
+
+    def cool(state: Search) -> Search:
+        return _file_level(state, *tempering.cool(cool_key, model, state.region, state.particles, batcher))
+
+    def sweep(state: Search) -> Search:
+        scan, theta, count = _survey(sweep_key, state, effort, batcher)
+        values = evaluate(model, theta, count, batcher)
+        state, starts, allowance = _choose_starts(state, scan, theta, values, effort, stretch)
+        return _file_sweep(state, climb(model, starts, _HALVING * stretch, allowance, batcher))
+
+    def watched(step: Callable[[Search], Search], state: Search) -> Search:
+        state = step(state)
+        watch(state)
+        return state
+
+    for part, step in enumerate((start, cool, sweep)):
+        state = repeat_while(
+            lambda state, part=part: _agenda(state, effort, price, batcher)[part],  # type: ignore[misc]
+            partial(watched, step),
+            state,
+            using=(key, model, effort),
+        )
+    return state
+
+
+def has_work(model: Model, state: Search, effort: Effort, batcher: Batcher) -> bool:
+    """Whether `run` would take any step."""
+    return any(_agenda(state, effort, _step_price(model), batcher))
+
+
+def _step_price(model: Model) -> int:
+    return derivatives.cost(model, 1).evaluations(model.size) * step_allowance(model, 1)
+
+
+def _left(state: Search, effort: Effort) -> jax.Array:
+    return effort.evaluations - state.calls.evaluations(len(state.resolution))
+
+
+@stage(static_argnames="batcher")
+def _agenda(state: Search, effort: Effort, price: Any, batcher: Batcher) -> _Agenda:
+    size, left, particles = len(state.resolution), _left(state, effort), state.particles
+    sound = state.status == 0
+    # A small budget goes to fewer starts, and tempering runs only if half of it would pay for all its levels.
+    start = (state.starts < effort.starts) & ((state.starts == 0) | (left > 4 * _USUAL_STEPS * price))
+    level = tempering.MOVES * (len(particles.unit) + batcher.stride(GRAIN))
+    levels = tempering.most_levels(size) - particles.levels
+    cool = (particles.beta < 1) & (levels > 0) & (left > 2 * level * levels)
+    ample = left > 2 * (_SCREENED + _GUESSES + 8 * size + batcher.stride(GRAIN)) + _USUAL_STEPS * price
+    sweep = effort.sweeps & ~_is_exhausted(state) & (state.sweeps < _MOST_SWEEPS) & ample
+    return _Agenda(start & sound, cool & sound, sweep & sound)
+
+
+def _is_covered(peaks: Peaks) -> jax.Array:
+    """Whether more climbs like those so far would hardly find another peak that matters."""
+    rediscovered = (~peaks.weighty | (peaks.hits >= _AMPLE_HITS)).all()
+    return rediscovered | (catalogue.unseen_share(peaks, _LEADING) <= _MOST_UNSEEN)
+
+
+def _is_exhausted(state: Search) -> jax.Array:
+    soonest, latest = jnp.where(state.rugged, jnp.array(_RUGGED_PATIENCE), jnp.array(_SMOOTH_PATIENCE))
+    return (state.quiet >= latest) | ((state.quiet >= soonest) & _is_covered(state.peaks))
+
+
+def is_unfinished(state: Search) -> jax.Array:
+    """Whether it was stopped while more peaks were to be expected."""
+    several = (state.peaks.hits > 0).sum() > 1
+    doubtful = state.rugged | (several & ((state.sweeps > 0) | ~_is_covered(state.peaks)))
+    return doubtful & ~_is_exhausted(state)
+
+
+def _free(theta: jax.Array, steps: jax.Array) -> Starts:
+    return Starts(theta, jnp.int32(steps), jnp.zeros_like(theta))
+
+
+@stage
+def _scatter(
+    key: jax.Array, state: Search, effort: Effort, price: Any, stretch: Any
+) -> tuple[Starts, jax.Array]:
+    """`init` if this is the first batch, and a Latin hypercube."""
+    left, slot = _left(state, effort), jnp.arange(SLOTS)
+    count = jnp.minimum(effort.starts - state.starts, jnp.clip(left // (_USUAL_STEPS * price), 1, SLOTS))
+    order, jitter = jax.random.uniform(
+        jax.random.fold_in(key, state.starts), (2, SLOTS, len(state.resolution))
+    )
+    order = jnp.where(slot[:, None] < count, order, 1)
+    unit = ((order[:, None] > order).sum(1) + jitter) / count
+    is_init = (slot == 0) & (state.starts == 0)
+    theta = jnp.where(is_init[:, None], state.peaks.local.theta[0], state.region.at(unit))
+    return _free(theta, stretch * jnp.where(is_init, _STEPS_FROM_INIT, _STEPS * (slot < count))), left
+
+
+_with_ends = stage(catalogue.with_ends)
+
+
+def _file_starts(state: Search, starts: Starts, ends: Ends, effort: Effort) -> Search:
+    return _count_starts(state, starts, ends, effort)._replace(
+        peaks=_with_ends(state.peaks, ends, state.region.domain)
+    )
+
+
+@stage
+def _count_starts(state: Search, starts: Starts, ends: Ends, effort: Effort) -> Search:
+    finite = jnp.isfinite(ends.local.log_density)
+    first = state.starts == 0
+    status = flag(Fault.INIT_NOT_FINITE, first & jnp.where(effort.trust_init, ~finite[0], ~finite.any()))
+    status |= flag(Fault.NO_DERIVATIVES, first & ~ends.local.is_finite().any())
+    return state._replace(
+        starts=state.starts + (starts.steps > 0).sum(dtype=jnp.int32),
+        calls=state.calls.plus(ends.calls),
+        status=state.status | status,
+    )
+
+
+@stage
+def _file_level(state: Search, particles: Particles, calls: jax.Array) -> Search:
+    return state._replace(particles=particles, calls=state.calls.plus(Calls(calls)))
+
+
+@stage(static_argnames="batcher")
+def _survey(
+    key: jax.Array, state: Search, effort: Effort, batcher: Batcher
+) -> tuple[Scan, jax.Array, jax.Array]:
+    """A sweep's values: scattered points, guessed copies of the leading peaks, and scans through one of them."""
+    size, region, peaks = len(state.resolution), state.region, state.peaks
+    unit_key, copy_key = jax.random.split(jax.random.fold_in(key, state.sweeps))
+    unit = jax.random.uniform(unit_key, (_SCREENED + 2, size))
+    scattered = unit[2:]
+    # The first sweep climbs from the tempered particles, which may have found what the climbs did not.
+    tempered = (state.sweeps == 0) & (state.particles.levels > 0)
+    scattered = jnp.where(tempered, jnp.resize(state.particles.unit, scattered.shape), scattered)
+
+    weighty = jnp.exp(jnp.nan_to_num(peaks.log_mass - peaks.log_mass[0], nan=-jnp.inf) / 2)
+    originals = peaks.local.theta[choice(weighty, (jnp.arange(_GUESSES) + 0.5) / _GUESSES)]
+    copies = guess_copies(copy_key, region.domain, originals)
+
+    # Other peaks differ from the highest in the part that is wrong, so each offers a scan another phase.
+    rank = jnp.int32(unit[0, 0] * jnp.minimum(jnp.isfinite(peaks.log_mass).sum(), _LEADING // 2))
+    origin = peaks.local.theta[jnp.where(state.quiet == 0, 0, rank)]
+    slots = min(num_slots(size) - _SCREENED - _GUESSES, _MOST_SCANNED)
+    most = jnp.minimum(batcher.affordable(_left(state, effort) // 2, GRAIN) - _SCREENED - _GUESSES, slots)
+    scan = scanning.lay_out(unit[1], region, origin, state.resolution, slots, most)
+    spare = jnp.tile(origin, (num_slots(size) - slots - _SCREENED - _GUESSES, 1))
+    theta = jnp.concatenate([region.at(scattered), copies, scan.theta, spare])
+    return scan, theta, _SCREENED + _GUESSES + scan.points.sum()
+
+
+@stage
+def _choose_starts(
+    state: Search, scan: Scan, theta: jax.Array, values: Values, effort: Effort, stretch: Any
+) -> tuple[Search, Starts, jax.Array]:
+    peaks, guessed = state.peaks, slice(_SCREENED, _SCREENED + _GUESSES)
+    lead = values.log_density - peaks.local.log_density.max()
+    # Half of the scattered starts are the highest, and half are taken blindly.
+    fresh = largest(lead[:_SCREENED].at[: _FRESH // 2].set(jnp.inf), _FRESH)
+    distances = catalogue.squared_distances(peaks.local, theta[guessed], state.region.domain)
+    known = ((distances < 2 * theta.shape[1]) & jnp.isfinite(peaks.log_mass)[:, None]).any(0)
+    repeated = jnp.tril((theta[guessed, None] == theta[guessed]).all(2), -1).any(1)
+    novelty = jnp.where(known | repeated, -jnp.inf, lead[guessed])
+    copies = largest(novelty, _COPIES)
+    along = values.log_density[guessed.stop : guessed.stop + len(scan.axis)]
+    extremes, exist, num_peaks = scanning.candidates(scan, along, SLOTS - _FRESH - _COPIES)
+
+    # The two best guesses are climbed from however low, since a copy need not be exact.
+    likely = jnp.isfinite(novelty[copies]) & ((novelty[copies] > -50) | (jnp.arange(_COPIES) < 2))
+    used = jnp.concatenate([jnp.ones(_FRESH, bool), likely, exist])
+    starts = _free(jnp.concatenate([theta[fresh], theta[guessed][copies], extremes]), stretch * _STEPS * used)
+    state = state._replace(
+        resolution=scanning.refined(state.resolution, scan, num_peaks),
+        rugged=state.rugged | (num_peaks > scanning.RUGGED).any(),
+        calls=state.calls.plus(Calls(values.calls)),
+    )
+    return state, starts, _left(state, effort)
+
+
+def _file_sweep(state: Search, ends: Ends) -> Search:
+    return _count_sweep(state, _with_ends(state.peaks, ends, state.region.domain), ends.calls)
+
+
+@stage
+def _count_sweep(state: Search, peaks: Peaks, calls: Calls) -> Search:
+    quiet = jnp.where(peaks.log_total > state.peaks.log_total + _NEW_MASS, 0, state.quiet + 1)
+    return state._replace(peaks=peaks, sweeps=state.sweeps + 1, quiet=quiet, calls=state.calls.plus(calls))

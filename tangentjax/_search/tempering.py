@@ -1,0 +1,107 @@
+"""A small sequential Monte Carlo run from the whole region to the posterior (Del Moral et al. 2006).
+
+It finds plateaus and slabs, which hold mass and have no peak. It only has to reach them, not weigh them.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._core.batching import Batcher
+from .._core.selecting import choice, shares
+from .._core.stages import stage
+from .._core.trees import choose, repeat, take
+from .._geometry.evaluation import GRAIN, Values, evaluate, pad
+from .._target.model import Model, nan_to_impossible
+from .region import Region
+
+MOVES = 4  # Metropolis steps at each temperature
+_KEPT_SHARE = 0.5  # the effective share of the particles that a cooling leaves
+_SMALLEST_RISE, _RISES = 1e-18, 96  # the grid on which the next inverse temperature is chosen
+
+
+class Particles(NamedTuple):
+    unit: jax.Array  # (n, s), in the region's cube
+    log_ratio: jax.Array  # (n,), of the posterior to the region's law
+    beta: jax.Array
+    log_evidence: jax.Array  # at that inverse temperature
+    levels: jax.Array
+
+    @classmethod
+    def none(cls, size: int) -> "Particles":
+        count, zero = num_particles(size), jnp.zeros(())
+        return cls(
+            jnp.full((count, size), 0.5, zero.dtype), jnp.zeros(count) - jnp.inf, zero, zero, jnp.int32(0)
+        )
+
+
+def num_particles(size: int) -> int:
+    return GRAIN * min(1 + size // 3, 4)
+
+
+def most_levels(size: int) -> int:
+    """Enough for a posterior about a thousand times narrower than the region along every axis."""
+    return int(8 + 6 * size**0.5)
+
+
+def cool(
+    key: jax.Array, model: Model, region: Region, particles: Particles, batcher: Batcher
+) -> tuple[Particles, jax.Array]:
+    """One level, and its calls. The first only scatters the particles."""
+
+    def move(index: Any, state: tuple[Particles, jax.Array]) -> tuple[Particles, jax.Array]:
+        trial, theta, chance = _propose(key, index, region, state[0])
+        values = evaluate(model, theta, len(trial), batcher)
+        return _accept(region, *state, trial, values, chance, index)
+
+    return repeat(move, MOVES, (particles, jnp.int32(0)), using=(key, model))
+
+
+@stage
+def _propose(key: jax.Array, index: Any, region: Region, particles: Particles) -> tuple[jax.Array, ...]:
+    """Differential evolution (ter Braak 2006) over a range of step lengths, on the cube joined into a torus."""
+    count, size = particles.unit.shape
+    unit = jax.random.uniform(jax.random.fold_in(key, particles.levels * MOVES + index), (count, size + 6))
+    each, (first, second, length, sparse, accept, offset) = unit[:, :size], unit[:, size:].T
+    difference = particles.unit[jnp.int32(first * count)] - particles.unit[jnp.int32(second * count)]
+    # The jitter parts copies, and lets the particles leave the span of a few ancestors.
+    jitter = 0.3 * particles.unit.std(0) * (each * 64 % 1 - 0.5)
+    step = (difference + jitter) * (1.7 / size**0.5 * 30 ** -(length**2))[:, None]
+    step = jnp.where(sparse[:, None] < 0.3, (difference + jitter) * (each < max(1 / size, 0.2)), step)
+    trial = jnp.where(particles.levels == 0, each, (particles.unit + step) % 1)
+    return trial, pad(region.at(trial)), jnp.stack([accept, offset])
+
+
+@stage
+def _accept(
+    region: Region,
+    particles: Particles,
+    calls: jax.Array,
+    trial: jax.Array,
+    values: Values,
+    chance: jax.Array,
+    index: Any,
+) -> tuple[Particles, jax.Array]:
+    log_ratio = nan_to_impossible(values.log_density[: len(trial)] + region.log_volume(trial))
+    accepted = jnp.isneginf(particles.log_ratio) | (
+        jnp.log(chance[0]) < particles.beta * (log_ratio - particles.log_ratio)
+    )
+    unit, log_ratio = choose(accepted, (trial, log_ratio), (particles.unit, particles.log_ratio))
+    moved = particles._replace(unit=unit, log_ratio=log_ratio)
+    return choose(index == MOVES - 1, _reweight(moved, chance[1, 0]), moved), calls + values.calls
+
+
+def _reweight(particles: Particles, offset: jax.Array) -> Particles:
+    count, top = len(particles.unit), particles.log_ratio.max()
+    rises = (1 - particles.beta) * jnp.geomspace(_SMALLEST_RISE, 1, _RISES)
+    weights = jnp.nan_to_num(jnp.exp(rises[:, None] * (particles.log_ratio - top)))
+    effective = weights.sum(1) ** 2 / (weights**2).sum(1)
+    level = jnp.maximum((effective >= _KEPT_SHARE * effective[0]).sum() - 1, 0)
+    picked = choice(shares(jnp.log(weights[level])), (jnp.arange(count) + offset) / count)
+    return Particles(
+        *take((particles.unit, particles.log_ratio), picked),
+        jnp.where(level == _RISES - 1, 1, particles.beta + rises[level]),
+        particles.log_evidence + rises[level] * top + jnp.log(weights[level].mean()),
+        particles.levels + 1,
+    )
