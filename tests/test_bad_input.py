@@ -1,7 +1,9 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
+from scipy import stats
 
 import tangentjax as tj
 
@@ -11,6 +13,15 @@ from .known import BOUNDS, DATA, INIT, KEY, METHODS, decay_exact, decay_target, 
 DRAWS = decay_exact().draws()
 NAN_DATA = np.where(np.arange(8) == 3, np.nan, DATA)
 HOLED = decay_target(lambda theta: jnp.where(theta[1] < 0.94, known.decay(theta), jnp.nan))
+
+
+def with_prior(prior, alpha=known.decay):
+    return sample(decay_target(alpha, bounds=None, prior=prior), None)
+
+
+def with_likelihood(likelihood, data=DATA, **options):
+    return sample(decay_target(data=data, sigma=None, likelihood=likelihood, **options))
+
 
 CASES = {
     "`data` holds NaN.*`exclude=`": lambda: decay_target(data=NAN_DATA),
@@ -43,7 +54,7 @@ CASES = {
     "`periodic` parameter needs finite `bounds`": lambda: sample(decay_target(bounds=None, periodic=[0])),
     "`names` has 1 entries": lambda: sample(decay_target(names=["a"])),
     "`exclude` must be boolean": lambda: decay_target(exclude=[3]),
-    "Poisson `data` must be whole": lambda: decay_target(sigma=None, likelihood=tj.Poisson()),
+    "`data` must be whole": lambda: decay_target(sigma=None, likelihood=tj.Poisson()),
     "tj.BlackBox": lambda: sample(decay_target(lambda theta: np.exp(theta[0] * known.TIMES))),
     "`alpha` must be a function": lambda: tj.Target(DATA),
     "`key` must be one JAX random key": lambda: tj.sample(0, decay_target(), INIT),
@@ -55,6 +66,45 @@ CASES = {
     "`order` must be one of": lambda: tj.Atlas(order=3),
     "`jacobian` has shape": lambda: tj.Tangents(DRAWS, np.ones((200, 8)), np.ones((200, 2, 8))),
     "`Tangents` as the base": lambda: sample(decay_target(None)),
+    "`prior` of 'b' is flat on the unbounded range.*improper.*finite": lambda: with_prior({"b": (0, np.inf)}),
+    "is improper.*proper distribution": lambda: with_prior(
+        dist.ImproperUniform(dist.constraints.real, (), ())
+    ),
+    "`prior` of 'k' is discrete": lambda: with_prior({"k": stats.poisson(3)}),
+    "`prior` is discrete": lambda: with_prior(dist.Poisson(3.0)),
+    "give a frozen scalar one": lambda: with_prior(stats.norm),
+    "has invalid parameters": lambda: with_prior(stats.norm(0, -1)),
+    "low end must be below": lambda: with_prior((2, 1)),
+    "two ranges or the two corners": lambda: with_prior(([0, 1], [2, 3])),
+    "goes in `log_prior`": lambda: with_prior(lambda theta: 0.0),
+    "Every parameter is fixed": lambda: with_prior({"a": 1.0}),
+    "`prior` gives the bounds too": lambda: decay_target(prior=[(0, 1), (0, 1)]),
+    r"`alpha` cannot take.*\{'a': \(\)\}.*KeyError.*Give `prior`": lambda: with_prior({"a": (0, 1)}),
+    r"`alpha` cannot take.*entry 1 of parameters of shape \(1,\)": lambda: with_prior([(0, 1)]),
+    r"reads entry 1 of parameters of shape \(1,\)": lambda: sample(decay_target(bounds=None), [1.0]),
+    "off the prior's support": lambda: sample(
+        decay_target(bounds=None, prior=stats.dirichlet([1, 1])), [1, 1]
+    ),
+    "Nothing shows the parameters' structure": lambda: sample(decay_target(bounds=(0, 4)), None),
+    r"nowhere to start: theta\[1\]": lambda: sample(decay_target(bounds=(0, [4, np.inf])), None),
+    r"`likelihood` returns float64 of shape \(8, 8\).*each datum": lambda: with_likelihood(
+        lambda mean, y, theta: -((mean[:, None] - y) ** 2)
+    ),
+    "`likelihood` returns a distribution": lambda: with_likelihood(lambda mean, y, theta: dist.Normal(mean)),
+    r"`likelihood\(prediction, data, parameters\)` raised": lambda: with_likelihood(lambda mean, y: mean),
+    "no point can be left out": lambda: with_likelihood(lambda mean, y, theta: mean.sum(), exclude=DATA > 1),
+    "`likelihood` must be a function": lambda: with_likelihood(tj.Poisson),
+    "data <= trials": lambda: with_likelihood(tj.Binomial(3), np.arange(8)),
+    "`dispersion` must be positive": lambda: with_likelihood(tj.NegativeBinomial(0), np.arange(8)),
+    "both an `upper` and a `lower`": lambda: with_likelihood(tj.Censored(DATA > 1, DATA > 1)),
+    "`upper` must be boolean": lambda: with_likelihood(tj.Censored(DATA)),
+    "`log_likelihood` must return one real number": lambda: sample(
+        tj.Target.from_log_likelihood(known.decay)
+    ),
+    "Projection needs a residual": lambda: sample(
+        tj.Target.from_log_likelihood(jnp.sum), method=tj.Projection()
+    ),
+    "`pool` must have a `map`": lambda: tj.BlackBox(np.sum, pool=4),
 }
 
 

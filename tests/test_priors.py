@@ -200,7 +200,7 @@ def test_a_power_law_on_a_wide_positive_box_goes_by_its_logarithm(log_prior, is_
     target = tj.Target.from_log_likelihood(
         nothing, bounds=([-1, 1e-10], [1, 100]), log_prior=lambda x: log_prior(x[1])
     )
-    model, theta = start_of(target, [0.5, 1e-4])
+    theta = start_of(target, [0.5, 1e-4])[1]
     np.testing.assert_allclose(theta, [0.5, 0.5 if is_logarithmic else 1e-4])
     for x in (1e-10, 0.3, 100):
         assert target.log_density([0.5, x]) == pytest.approx(log_prior(x))

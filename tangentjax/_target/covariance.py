@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.factoring import invert_lower, singly
-from .._core.linalg import matmul, transpose
+from .._core.factoring import singly
 from .._core.status import warn
 from .._core.trees import PyTree, float_dtype, is_traced
+from .factorising import cholesky
 from .layout import Layout, array_module
 from .model import Model
 from .program import Program
@@ -53,35 +53,7 @@ def fixed_factor(cov: Any, exclude: PyTree) -> Any:
 def varying_factor(cov: jax.Array, excluded: jax.Array | None) -> jax.Array:
     """The same for a real matrix, with derivatives of any order that give LAPACK one matrix at a time."""
     cov = _without(cov.astype(float_dtype()), excluded)
-    return _checked(cov, _cholesky(cov))
-
-
-@jax.custom_jvp
-def _cholesky(matrix: jax.Array) -> jax.Array:
-    return singly(jnp.linalg.cholesky)(matrix)
-
-
-@_cholesky.defjvp
-def _(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-    """Murray (2016), Differentiation of the Cholesky decomposition."""
-    factor = _cholesky(*primals)
-    inverse = _invert_lower(factor)
-    whitened = matmul(matmul(inverse, (tangents[0] + transpose(tangents[0])) / 2), transpose(inverse))
-    size = factor.shape[-1]
-    return factor, matmul(
-        factor, whitened * (jnp.tri(size, dtype=factor.dtype) - jnp.eye(size, dtype=factor.dtype) / 2)
-    )
-
-
-@jax.custom_jvp
-def _invert_lower(factor: jax.Array) -> jax.Array:
-    return invert_lower(factor)
-
-
-@_invert_lower.defjvp
-def _(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-    inverse = _invert_lower(*primals)
-    return inverse, -matmul(matmul(inverse, tangents[0]), inverse)
+    return _checked(cov, cholesky(cov))
 
 
 def check_definite(model: Model, start: Any) -> None:

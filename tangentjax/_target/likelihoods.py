@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import betaln, gammaln, log_ndtr, xlogy
+from jax.scipy.special import gammaln, log_ndtr, xlogy
 from jax.typing import ArrayLike
 
 from .._core.trees import is_traced, record, static
@@ -16,6 +16,8 @@ from .._core.trees import is_traced, record, static
 # Below this the closed forms cancel, and their derivatives are 0/0 at zero.
 _SERIES_RADIUS = 0.03
 _SERIES_TERMS = 10
+# Above this, four terms of Stirling's series are good to 1e-12, and the closed form cancels.
+_STIRLING_FROM = 10.0
 
 
 def _log_series(x: jax.Array, first: int) -> jax.Array:
@@ -29,6 +31,14 @@ def _deviance_ratio(rate: jax.Array) -> jax.Array:
     small = jnp.abs(x) < _SERIES_RADIUS
     far = jnp.where(small, 2, rate)
     return jnp.where(small, _log_series(jnp.where(small, x, 0), 2), (far - 1 - jnp.log(far)) / (far - 1) ** 2)
+
+
+def _stirling_gap(x: jax.Array) -> jax.Array:
+    """log Gamma(x) - x log x + x."""
+    small, large = jnp.where(x < _STIRLING_FROM, x, 1), jnp.where(x < _STIRLING_FROM, _STIRLING_FROM, x)
+    series = jnp.polyval(jnp.array([-1 / 1680, 1 / 1260, -1 / 360, 1 / 12], x.dtype), large**-2) / large
+    direct = gammaln(small) - small * jnp.log(small) + small
+    return jnp.where(x < _STIRLING_FROM, direct, series + 0.5 * jnp.log(2 * jnp.pi / large))
 
 
 def _root(square: jax.Array, wanted: jax.Array) -> jax.Array:
@@ -119,10 +129,10 @@ class Binomial:
         return jnp.where(mixed, (losses * p - wins * q) * jnp.sqrt(2 * ratio), one_sided)
 
     def log_constant(self, data: jax.Array, sigma: jax.Array) -> jax.Array:
-        def stirling_gap(count: jax.Array) -> jax.Array:
-            return gammaln(count + 1.0) - xlogy(count, count)
+        def poisson(count: jax.Array) -> jax.Array:
+            return Poisson().log_constant(count, sigma)
 
-        return stirling_gap(sigma) - stirling_gap(data) - stirling_gap(sigma - data)
+        return poisson(data) + poisson(sigma - data) - poisson(sigma)
 
 
 @record
@@ -145,9 +155,7 @@ class NegativeBinomial:
         return jnp.where(seen, (mean - counts) * jnp.sqrt(2 * ratio), unseen)
 
     def log_constant(self, data: jax.Array, sigma: jax.Array) -> jax.Array:
-        sigma = jnp.where(sigma > 0, sigma, jnp.nan)
-        spread = (data + 1) * jnp.log(data + sigma) + sigma * jnp.log1p(data / sigma)
-        return xlogy(data, data) - betaln(data + 1, sigma) - spread
+        return Poisson().log_constant(data, sigma) + _stirling_gap(data + sigma) - _stirling_gap(sigma)
 
 
 @record

@@ -1,5 +1,6 @@
 """Splits a likelihood into the expensive prediction and the cheap observation, in working coordinates."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -9,15 +10,17 @@ import numpy as np
 from .._core.trees import PyTree, float_dtype
 from .ambient import Ambient
 from .covariance import varying_factor
+from .flow import Flow
 from .function import Function
 from .layout import array_module, as_arrays, describe, named_leaves
 from .likelihoods import Censored, Gaussian, StudentT
 from .measurements import Measurements, sigma_name
 from .observation import General, Noise, Observation
 from .program import Program, vector
+from .repair import repaired
 from .spaces import Parameters
 
-_UNTRACEABLE = (
+UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerIntegerConversionError,
@@ -28,6 +31,7 @@ class Split(NamedTuple):
     alpha: Program
     observation: Observation
     epsilon: float  # the precision that the prediction is computed in
+    repaired: bool = False
 
 
 def precision_of(prediction: PyTree) -> float:
@@ -38,8 +42,10 @@ def precision_of(prediction: PyTree) -> float:
 def trace_user(name: str, function: Function, parameters: Parameters, from_prior: bool) -> Program:
     """The user's own function of the parameters, with what it returns left as it is."""
     try:
-        return parameters.trace(lambda function, given: function(given), function)
-    except _UNTRACEABLE as error:
+        program = parameters.trace(lambda function, given: function(given), function)
+        _refuse_overrun(program, parameters.layout.shapes)
+        return program
+    except UNTRACEABLE as error:
         wrapper = "tj.BlackBox(alpha, like=data)" if name == "alpha" else f"tj.BlackBox({name})"
         raise TypeError(
             f"JAX cannot trace `{name}`. Write it with jax.numpy and without branches on the parameters, or "
@@ -52,6 +58,22 @@ def trace_user(name: str, function: Function, parameters: Parameters, from_prior
             f"`{name}` cannot take the parameters that `prior` describes, {_structure_of(parameters)}: it "
             f"raised {error!r}. Give `prior` the structure, names and shapes that `{name}` expects."
         ) from error
+
+
+def _refuse_overrun(program: Program, shapes: tuple[tuple[int, ...], ...]) -> None:
+    """JAX clamps a constant index that is past the end of the parameters, so one would stand for two."""
+    steps = program.code.jaxpr.eqns
+    # Such an index is the one that is not resolved at once, but wrapped by a `select_n`.
+    wrapped = {id(e.outvars[0]): e.invars[1] for e in steps if e.primitive.name == "select_n"}
+    for step in steps:
+        shape = step.invars[0].aval.shape if step.primitive.name == "dynamic_slice" else None  # type: ignore[attr-defined]
+        if shape in shapes and Flow(program).varies(step.invars[0]):
+            for length, start in zip(shape, step.invars[1:], strict=True):
+                index = getattr(wrapped.get(id(start)), "val", 0)
+                if not -length <= index < length:
+                    raise ValueError(
+                        f"The model reads entry {index} of parameters of shape {shape}. Give it all of them."
+                    )
 
 
 def _structure_of(parameters: Parameters) -> str:
@@ -80,7 +102,14 @@ def observe(raw: Program, found: Measurements, parameters: Parameters) -> Split:
         return _with_function(raw, found, parameters)
     ambient = _ambient(raw, found.data)
     alpha = Program.trace(lambda raw, theta: ambient.flatten(raw(theta)), raw, vector(parameters.size))
-    return Split(alpha, _noise(found, ambient, parameters), precision_of(raw.shapes))
+    noise = _noise(found, ambient, parameters)
+    varying = {
+        name: repaired(x)
+        for name in ("sigma", "cov_factor")
+        if isinstance(x := getattr(noise, name), Program)
+    }
+    noise = dataclasses.replace(noise, **{name: program for name, (program, _) in varying.items()})  # type: ignore[arg-type]
+    return Split(alpha, noise, precision_of(raw.shapes), any(repairs for _, repairs in varying.values()))
 
 
 def _ambient(raw: Program, data: PyTree) -> Ambient:
@@ -151,7 +180,7 @@ def _with_function(raw: Program, found: Measurements, parameters: Parameters) ->
             data = jax.tree.map(lambda x, out: jnp.where(out, x.ravel()[out.argmin()], x), data, exclude)
         try:
             terms = function(ambient.unflatten(prediction), data, parameters(theta))
-        except _UNTRACEABLE as error:
+        except UNTRACEABLE as error:
             raise TypeError(
                 "JAX cannot trace `likelihood`. Write it with jax.numpy, or pass the whole log likelihood "
                 "to Target.from_log_likelihood as a tj.BlackBox."
@@ -165,12 +194,14 @@ def _with_function(raw: Program, found: Measurements, parameters: Parameters) ->
         return _total(terms, data, exclude).astype(theta.dtype)
 
     point, held = vector(parameters.size), (found.likelihood, found.data, found.exclude, parameters)
-    function = Program.trace(log_fit, held, vector(ambient.size), point)
+    function, repairs = repaired(Program.trace(log_fit, held, vector(ambient.size), point))
     data = ambient.flatten(found.data) if is_alike else np.zeros(ambient.size, float_dtype())
     if excluded is not None:
         data = array_module(data, excluded).where(excluded, 1, data)
     observation = General.of(function, ambient, data)
-    return Split(Program.trace(predict, (raw, excluded), point), observation, precision_of(raw.shapes))
+    return Split(
+        Program.trace(predict, (raw, excluded), point), observation, precision_of(raw.shapes), repairs
+    )
 
 
 def _shapes(tree: PyTree) -> Any:
@@ -178,11 +209,11 @@ def _shapes(tree: PyTree) -> Any:
 
 
 def _total(terms: PyTree, data: PyTree, exclude: PyTree) -> jax.Array:
-    """The sum over the data that count. A term may cover a datum's last axes, as a multivariate law's does."""
-    if not all(isinstance(leaf, jax.Array | np.ndarray | float) for leaf in jax.tree.leaves(terms) or [None]):
-        raise TypeError(f"`likelihood` must return each datum's log likelihood, but returns {terms!r}.")
+    """The sum over the data that count. A term of a multivariate law covers a datum's last axes."""
     if hasattr(terms, "log_prob"):
         raise TypeError("`likelihood` returns a distribution. Return its `log_prob(data)`.")
+    if not all(isinstance(leaf, jax.Array | np.ndarray | float) for leaf in jax.tree.leaves(terms) or [None]):
+        raise TypeError(f"`likelihood` must return each datum's log likelihood, but returns {terms!r}.")
     parts, points = named_leaves(as_arrays(terms)), named_leaves(data)
     if points and list(parts) != [""] and not set(parts) <= set(points):
         raise ValueError(

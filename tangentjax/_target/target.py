@@ -1,5 +1,6 @@
 """The posterior that the user wants, and its binding to working coordinates."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from .._core import checks
 from .._core.status import Fault, raise_if_fatal
 from .._core.trees import PyTree, float_dtype, is_traced
-from . import laws, measurements, observing, probe, spaces, starts, validation
+from . import flow, laws, measurements, observing, probe, spaces, starts, validation
 from .blackbox import Table
 from .covariance import check_definite
 from .function import Function
@@ -19,6 +20,7 @@ from .likelihoods import Likelihood
 from .measurements import Measurements
 from .model import Model
 from .observing import Split
+from .repair import repaired
 from .spaces import Space
 
 _MEASURED = ("_data", "_sigma", "_cov_factor", "_likelihood", "_exclude", "_signature")
@@ -126,8 +128,9 @@ class Target:
         if not callable(model):
             raise TypeError(f"`model` must be a NumPyro program, not {type(model).__name__}.")
         self = cls(None)
-        self._source, self._alpha = "model", Function.hold(jax.tree_util.Partial(_call, model, args, kwargs))
-        known_layout(self)  # so that a program that cannot serve is refused now
+        self._source, self._alpha = "model", Function.hold(functools.partial(model, *args, **kwargs))
+        if not is_traced([*args, *kwargs.values()]):
+            bind(self, None)  # so that a program that cannot serve is refused now
         return self
 
     def log_density(self, theta: PyTree) -> jax.Array:
@@ -144,7 +147,7 @@ class Target:
 
     def __repr__(self) -> str:
         alpha: Any = None if self._alpha is None else self._alpha.unwrap()
-        alpha = alpha.args[0] if self._source == "model" else alpha
+        alpha = alpha.func if self._source == "model" else alpha
         name = getattr(alpha, "__name__", type(alpha).__name__)
         if self._source != "alpha":
             return f"Target.from_{'numpyro' if self._source == 'model' else self._source}({name})"
@@ -161,10 +164,6 @@ class Target:
         self = object.__new__(cls)
         vars(self).update(zip(_TRACED + _STATIC, (*leaves, *options), strict=True), _models={})
         return self
-
-
-def _call(model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-    return model(*args, **kwargs)
 
 
 @jax.jit
@@ -248,7 +247,7 @@ def bind(target: Target, layout: Layout | None, table: Table | None = None) -> M
 def _trace(target: Target, layout: Any, table: Table | None) -> tuple[Space, Split]:
     alpha = target._alpha or Function.wrap("alpha", table)
     if target._source == "model":
-        from .sites import read_program  # NumPyro is an extra
+        from .programs import read_program  # NumPyro is an extra
 
         return read_program(alpha)
     if target._prior is not None:
@@ -260,9 +259,12 @@ def _trace(target: Target, layout: Any, table: Table | None) -> tuple[Space, Spl
             bounds, validation.axes_of(target._axes, layout), layout, target._log_prior
         )
     raw = observing.trace_user(target._source, alpha, space.parameters, target._prior is not None)
+    raw, repairs = repaired(flow.hoisted(raw))
     if target._source == "log_likelihood":
-        return space, observing.scalar(raw, space.parameters.size)
-    return space, observing.observe(raw, _measurements(target), space.parameters)
+        split = observing.scalar(raw, space.parameters.size)
+    else:
+        split = observing.observe(raw, _measurements(target), space.parameters)
+    return space, split._replace(repaired=repairs or split.repaired)
 
 
 def _assemble(target: Target, space: Space, split: Split, table: Table | None) -> Model:
@@ -281,6 +283,7 @@ def _assemble(target: Target, space: Space, split: Split, table: Table | None) -
         highest_order=order,
         call_bytes=probe.call_bytes(split.alpha.code),
         epsilon=split.epsilon,
+        repaired=split.repaired and route.derivatives in ("forward", "reverse"),
         **route._asdict(),
     )
 

@@ -1,0 +1,147 @@
+"""How values flow through a program: what depends on its arguments, at what cost, and how to run it anew."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
+
+from .program import Code, Program, needed_for
+
+# Work is counted in operations on one number. A step of a loop costs this many beyond its body.
+_LOOP_STEP = 50
+_UNBOUNDED = {"while", "pure_callback", "io_callback", "ffi_call"}
+_FACTORISATIONS = {"cholesky", "lu", "qr", "eigh", "eig", "svd"}
+# These only move numbers, and the compiler fuses them away.
+_FREE = {"broadcast_in_dim", "convert_element_type", "iota", "reshape", "slice", "squeeze", "stop_gradient"}
+# Less work than this on constants alone is cheaper to repeat than to compile apart.
+_WORTH_HOISTING = 1e6
+
+
+def variables(atoms: Sequence[Any]) -> list[Any]:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
+def size_of(atom: Any) -> int:
+    return math.prod(getattr(atom.aval, "shape", ()))
+
+
+def arguments_of(program: Program) -> list[jax.ShapeDtypeStruct]:
+    return [blank(variable) for variable in program.code.jaxpr.invars[len(program.constants) :]]
+
+
+def blank(atom: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype, weak_type=atom.aval.weak_type)
+
+
+def run(equation: Any, inputs: Sequence[Any], **replaced: Any) -> list[Any]:
+    """One equation, with some of its parameters `replaced`."""
+    with equation.ctx.manager:
+        outputs = equation.primitive.bind(
+            *inputs, **equation.primitive.get_bind_params(equation.params | replaced)
+        )
+    return list(outputs) if equation.primitive.multiple_results else [outputs]
+
+
+def interpret(
+    jaxpr: Jaxpr, inputs: Sequence[Any], step: Callable[[int, Any, list[Any]], list[Any]]
+) -> list[Any]:
+    """Runs `step(index, equation, inputs)` for each equation. `inputs` begin with the constants."""
+    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[Any]:
+        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
+
+    for index, equation in enumerate(jaxpr.eqns):
+        values.update(zip(equation.outvars, step(index, equation, read(equation.invars)), strict=True))
+    return read(jaxpr.outvars)
+
+
+def with_values(program: Program, given: dict[Any, Any], *arguments: Any) -> Any:
+    """The program's outputs if some of its intermediate variables had the `given` values."""
+
+    def step(_: int, equation: Any, inputs: list[Any]) -> list[Any]:
+        return [given.get(*pair) for pair in zip(equation.outvars, run(equation, inputs), strict=True)]
+
+    return program.code.outputs.unflatten(
+        interpret(program.code.jaxpr, (*program.constants, *arguments), step)
+    )
+
+
+def _work(equation: Any) -> float:
+    name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
+    if name in _UNBOUNDED:
+        return math.inf
+    if inner:
+        body = sum(_work(each) for jaxpr in inner for each in jaxpr.eqns)
+        return equation.params["length"] * (body + _LOOP_STEP) if name == "scan" else body
+    size = max(map(size_of, (*equation.invars, *equation.outvars)), default=0)
+    if name == "dot_general":
+        (summed, _), _ = equation.params["dimension_numbers"]
+        return size_of(equation.outvars[0]) * math.prod(
+            equation.invars[0].aval.shape[axis] for axis in summed
+        )
+    return (
+        0 if name in _FREE else size * (equation.invars[0].aval.shape[-1] if name in _FACTORISATIONS else 1)
+    )
+
+
+class Flow:
+    """Questions about the outputs of one program."""
+
+    def __init__(self, program: Program) -> None:
+        self._jaxpr = jaxpr = program.code.jaxpr
+        self.outputs = program.code.outputs.unflatten(jaxpr.outvars)  # its variables, in their structure
+        self.varying = set(jaxpr.invars[len(program.constants) :])
+        for equation in jaxpr.eqns:
+            if not self.varying.isdisjoint(variables(equation.invars)):
+                self.varying.update(equation.outvars)
+
+    def varies(self, outputs: Any) -> bool:
+        """Whether any of these depends on the arguments."""
+        return not self.varying.isdisjoint(variables(jax.tree.leaves(outputs)))
+
+    def work(self, outputs: Any) -> float:
+        """Roughly the operations that each new argument costs for these; infinite if it cannot be known."""
+        equations = needed_for(self._jaxpr, jax.tree.leaves(outputs)).eqns
+        return sum(_work(equation) for equation in equations if self.varies(equation.outvars))
+
+
+def hoisted(program: Program) -> Program:
+    """The same function, with dear work on its constants alone done once, now.
+
+    The constants are arguments of the compiled code, so the compiler cannot fold them.
+    """
+    ahead = _worth_hoisting(program.code, len(program.constants))
+    if not ahead:
+        return program
+    jaxpr, blanks = needed_for(program.code.jaxpr, list(ahead)), arguments_of(program)
+
+    def compute(constants: tuple[Any, ...]) -> list[Any]:
+        return jax.core.eval_jaxpr(
+            jaxpr, (), *constants, *(jax.numpy.zeros(x.shape, x.dtype) for x in blanks)
+        )
+
+    def rest(held: tuple[Program, list[Any]], *arguments: Any) -> Any:
+        return with_values(held[0], dict(zip(ahead, held[1], strict=True)), *arguments)
+
+    return Program.trace(rest, (program, Program.trace(compute, program.constants).evaluate()), *blanks)
+
+
+@functools.lru_cache(maxsize=256)
+def _worth_hoisting(code: Code, num_constants: int) -> tuple[Any, ...]:
+    flow = Flow(Program((None,) * num_constants, code))
+    steady = [e for e in code.jaxpr.eqns if not flow.varies(e.outvars) and not e.effects and _work(e)]
+    if sum(map(_work, steady)) < _WORTH_HOISTING:
+        return ()
+    # What the rest reads, seen through the operations that are free.
+    made, read = (
+        {variable for equation in steady for variable in equation.outvars},
+        set(variables(code.jaxpr.outvars)),
+    )
+    for equation in reversed(code.jaxpr.eqns):
+        if made.isdisjoint(equation.outvars) and (equation.effects or not read.isdisjoint(equation.outvars)):
+            read.update(variables(equation.invars))
+    return tuple(variable for equation in steady for variable in equation.outvars if variable in read)

@@ -1,0 +1,316 @@
+"""Gives a program finite derivatives where its value is finite but autodiff forms zero times infinity.
+
+A dose of zero raised to a fitted power is the type: that entry does not move with the parameters, yet the
+slope of the power there is infinite. One pass over the program finds the operations that may meet such an
+entry, and only those get a rule that sets its derivative to zero. That is exact and calls the model no more
+often, and a program with no such operation stays as it is.
+"""
+
+import enum
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from . import factorising, flow
+from .program import Program
+
+
+class May(enum.Flag):
+    """What may be true of some entries of an array."""
+
+    NOTHING = 0
+    VARY = enum.auto()  # with the parameters
+    STICK = enum.auto()  # at zero or another fixed value, for a whole region of the parameters
+    DIVERGE = enum.auto()  # as one over such a zero does
+    OVERFLOW = enum.auto()  # or underflow, as an exponential does
+    CROSS = enum.auto()  # zero, as a grid less a fitted centre does
+
+
+class _Known(NamedTuple):
+    may: May
+    value: np.ndarray | None = None  # of a constant
+
+
+class _Plan(NamedTuple):
+    steps: dict[int, Any]  # by an equation's index: a function in its place, or plans for its inner programs
+    outputs: list[_Known]
+    repairs: bool  # whether it guards against more than an isolated point
+
+
+_ROOTS = {"sqrt", "cbrt", "pow", "atan2"}
+_POLES = {"log", "log1p", "rsqrt", "atanh"}
+_BRANCHES = {"asin", "acos", "acosh"}
+_SMOOTH = {
+    "mul",
+    "div",
+    "integer_pow",
+    "square",
+    "exp",
+    "exp2",
+    "expm1",
+    "tanh",
+    "logistic",
+    "atan",
+    "erf",
+    "erfc",
+}
+_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "remat2": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+_LOOPS = {"scan": "jaxpr", "while": "body_jaxpr"}
+_SAFE_INPUT = 0.5  # where all of those but acosh are smooth
+_IN_NUMPY: dict[str, Any] = {
+    **{name: getattr(np, name) for name in ("add", "abs", "exp", "log", "sqrt", "square")},
+    **{"sub": np.subtract, "mul": np.multiply, "div": np.divide, "neg": np.negative, "pow": np.power},
+}
+
+
+def repaired(program: Program) -> tuple[Program, bool]:
+    """The same values, and whether any derivative may have needed repair.
+
+    Factorisations are also made safe in a batch, since this is the one pass that rewrites a program.
+    """
+    arguments = flow.arguments_of(program)
+    inputs = [*map(_constant, program.constants), *[_Known(May.VARY)] * len(arguments)]
+    plan = _plan(program.code.jaxpr, inputs, in_loop=False)
+    if not plan.steps:
+        return program, False
+
+    def rewritten(program: Program, *arguments: Any) -> Any:
+        return program.code.outputs.unflatten(
+            _follow(program.code.jaxpr, plan, (*program.constants, *arguments))
+        )
+
+    return Program.trace(rewritten, program, *arguments), plan.repairs
+
+
+def _constant(value: Any) -> _Known:
+    if isinstance(value, jax.core.Tracer):
+        return _Known(May.STICK)
+    if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.extended):
+        return _Known(May.NOTHING)
+    value = np.asarray(value)
+    may = May.NOTHING if value.all() else May.STICK
+    return _Known(may if np.isfinite(value).all() else may | May.DIVERGE, value)
+
+
+def _plan(jaxpr: Jaxpr, inputs: Sequence[_Known], in_loop: bool) -> _Plan:
+    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
+    steps: dict[int, Any] = {}
+    repairs = False
+
+    def read(atoms: Sequence[Any]) -> list[_Known]:
+        return [_constant(atom.val) if isinstance(atom, Literal) else known[atom] for atom in atoms]
+
+    for index, equation in enumerate(jaxpr.eqns):
+        name, operands = equation.primitive.name, read(equation.invars)
+        if name in _CALLS or name in _LOOPS or name == "cond":
+            inner, outputs = _plan_inside(equation, operands, in_loop)
+            # A function with a rule of its own keeps it.
+            if name != "custom_jvp_call" and any(plan.steps for plan in inner):
+                steps[index], repairs = inner, repairs or any(plan.repairs for plan in inner)
+        elif not any(May.VARY in operand.may for operand in operands):
+            outputs = [_of_constants(equation, operands)] * len(equation.outvars)
+        else:
+            outputs = [_Known(_of_varying(equation, operands, variable)) for variable in equation.outvars]
+            danger = _danger(equation, operands, in_loop)
+            if danger:
+                steps[index], repairs = _guarded, repairs or danger != May.CROSS
+            elif factorising.applies_to(equation):
+                steps[index] = factorising.safely
+        known.update(zip(equation.outvars, outputs, strict=True))
+    return _Plan(steps, read(jaxpr.outvars), repairs)
+
+
+def _inner_programs(equation: Any) -> tuple[str, Sequence[Any]]:
+    """The parameter that holds them, and the programs."""
+    key = (_CALLS | _LOOPS).get(equation.primitive.name, "branches")
+    return key, equation.params[key] if key == "branches" else [equation.params[key]]
+
+
+def _plan_inside(equation: Any, operands: list[_Known], in_loop: bool) -> tuple[list[_Plan], list[_Known]]:
+    name, plans = equation.primitive.name, []
+    joint = _union(operands)
+    if name in _LOOPS:
+        # A loop's state may take on anything that enters it.
+        fixed = equation.params.get("num_consts", equation.params.get("body_nconsts"))
+        operands = operands[equation.params.get("cond_nconsts", 0) :]
+        carried = fixed + equation.params.get("num_carry", len(operands))
+        state = May.VARY | May.CROSS if May.VARY in joint else May.NOTHING
+        operands = [
+            x if index < fixed else _Known(x.may | state if index < carried else x.may)
+            for index, x in enumerate(operands)
+        ]
+    for program in _inner_programs(equation)[1]:
+        inputs = [*map(_constant, getattr(program, "consts", ())), *operands[name == "cond" :]]
+        plans.append(_plan(getattr(program, "jaxpr", program), inputs, in_loop or name in _LOOPS))
+    if name in _CALLS:
+        return plans, plans[0].outputs
+    columns = zip(*(plan.outputs for plan in plans), strict=True)
+    return plans, [_Known(_union(column) & May.STICK | joint & May.VARY) for column in columns]
+
+
+def _union(operands: Sequence[_Known]) -> May:
+    return functools.reduce(May.__or__, (operand.may for operand in operands), May.NOTHING)
+
+
+def _of_constants(equation: Any, operands: list[_Known]) -> _Known:
+    """Simple operations are carried out, so that a healthy constant is known to be one."""
+    name, options, values = equation.primitive.name, equation.params, [x.value for x in operands]
+    if not operands or any(value is None for value in values):
+        keeps_zeros = name in (
+            "broadcast_in_dim",
+            "reshape",
+            "squeeze",
+            "slice",
+            "convert_element_type",
+            "mul",
+            "neg",
+        )
+        may = _union(operands) | (May.NOTHING if keeps_zeros else May.STICK)
+        return _Known(may | May.DIVERGE if _has_pole(equation, operands) else may)
+    first: Any = values[0]
+    with np.errstate(all="ignore"):
+        if name in _IN_NUMPY and first.dtype.kind in "fc":
+            return _constant(_IN_NUMPY[name](*values))
+        if name == "integer_pow":
+            return _constant(first ** float(options["y"]))
+        if name == "convert_element_type":
+            return _constant(
+                (first if options["new_dtype"].kind == "c" else first.real).astype(options["new_dtype"])
+            )
+    shape = getattr(equation.outvars[0].aval, "shape", ()) if equation.outvars else ()
+    if name in ("reshape", "squeeze") and options.get("dimensions" if name == "reshape" else "") is None:
+        return operands[0]._replace(value=first.reshape(shape))
+    if name == "broadcast_in_dim":
+        new_axes = [axis for axis in range(len(shape)) if axis not in options["broadcast_dimensions"]]
+        return operands[0]._replace(value=np.broadcast_to(np.expand_dims(first, new_axes), shape))
+    if name == "slice":
+        strides = options["strides"] or [1] * first.ndim
+        return _constant(
+            first[tuple(map(slice, options["start_indices"], options["limit_indices"], strides))]
+        )
+    return _of_constants(equation, [_Known(operand.may) for operand in operands])
+
+
+def _divisor(equation: Any, operands: list[_Known]) -> May:
+    """Of the operand at whose zero the operation is infinite."""
+    name = equation.primitive.name
+    if name == "div":
+        return operands[1].may
+    if name == "pow" and operands[1].value is not None and (operands[1].value.real >= 0).all():
+        return May.NOTHING
+    is_pole = name in _POLES or name == "pow" or (name == "integer_pow" and equation.params["y"] < 0)
+    return operands[0].may if is_pole else May.NOTHING
+
+
+def _has_pole(equation: Any, operands: list[_Known]) -> bool:
+    return May.STICK in _divisor(equation, operands)
+
+
+def _is_inexact(atom: Any) -> bool:
+    return hasattr(atom.aval, "dtype") and jnp.issubdtype(atom.aval.dtype, jnp.inexact)
+
+
+def _of_varying(equation: Any, operands: list[_Known], output: Any) -> May:
+    name = equation.primitive.name
+    if name == "stop_gradient":
+        return May.NOTHING
+    if not _is_inexact(output):
+        return May.STICK
+    numbers = [x for x, atom in zip(operands, equation.invars, strict=True) if _is_inexact(atom)]
+    varying = [x for x in numbers if May.VARY in x.may]
+    may = _union(numbers) | May.VARY
+    if name not in (*_SMOOTH, *_ROOTS, "add", "sub") and May.DIVERGE not in _union(varying):
+        may &= ~May.DIVERGE  # an infinite constant that is only compared with, or put in place
+    if name in ("add", "sub"):
+        if not all(May.STICK in x.may for x in varying):
+            may &= ~May.STICK
+        is_spread = any(
+            May.VARY in x.may and flow.size_of(atom) < flow.size_of(output)
+            for x, atom in zip(operands, equation.invars, strict=True)
+        )
+        if is_spread or (name == "sub" and flow.size_of(output) > 1):
+            may |= May.CROSS
+    if name == "pow" and May.VARY not in operands[0].may:
+        base = operands[0].value
+        may |= May.STICK if base is None or (base == 1).any() else May.NOTHING
+        may |= May.OVERFLOW if flow.size_of(equation.invars[0]) == 1 else May.NOTHING
+    if name in ("exp", "exp2", "expm1", "cosh", "sinh"):
+        may = may & ~May.CROSS | May.OVERFLOW
+    elif name not in ("add", "sub", "mul", "neg", "pow", "integer_pow", "broadcast_in_dim", "reshape"):
+        may &= ~May.OVERFLOW
+    if flow.size_of(output) == 1:
+        may &= ~May.OVERFLOW  # one number that overflows takes the whole model with it
+    return may | May.DIVERGE if _has_pole(equation, operands) else may
+
+
+def _danger(equation: Any, operands: list[_Known], in_loop: bool) -> May:
+    """Why this operation needs a guard. A solver's own arithmetic, in a loop, is left alone."""
+    name = equation.primitive.name
+    if name not in _ROOTS | _POLES | _BRANCHES | _SMOOTH or not all(map(_is_inexact, equation.invars)):
+        return May.NOTHING
+    danger = May.NOTHING
+    if name in _ROOTS or name == "log":
+        danger = operands[0].may & (May.STICK | May.CROSS)
+    if in_loop:
+        return danger if name in _ROOTS else May.NOTHING
+    if name in _BRANCHES:
+        danger = operands[0].may & May.STICK
+    danger |= _union(operands) & May.DIVERGE | _divisor(equation, operands) & (May.STICK | May.OVERFLOW)
+    return danger | operands[0].may & May.OVERFLOW if name in _ROOTS else danger
+
+
+def _follow(jaxpr: Jaxpr, plan: _Plan, inputs: Sequence[Any]) -> list[Any]:
+    def step(index: int, equation: Any, operands: list[Any]) -> list[Any]:
+        change = plan.steps.get(index, flow.run)
+        if callable(change):
+            return change(equation, operands)
+        key, programs = _inner_programs(equation)
+        if equation.primitive.name in _CALLS:
+            (inner,) = programs
+            return _follow(
+                getattr(inner, "jaxpr", inner), change[0], (*getattr(inner, "consts", ()), *operands)
+            )
+        new = tuple(map(_retraced, programs, change))
+        return flow.run(equation, operands, **{key: new if key == "branches" else new[0]})
+
+    return flow.interpret(jaxpr, inputs, step)
+
+
+def _retraced(program: ClosedJaxpr, plan: _Plan) -> ClosedJaxpr:
+    traced = jax.make_jaxpr(lambda *inputs: _follow(program.jaxpr, plan, (*program.consts, *inputs)))
+    return traced(*map(flow.blank, program.jaxpr.invars))
+
+
+def _guarded(equation: Any, operands: list[Any]) -> list[Any]:
+    """The operation, with no derivative at the entries where it is singular."""
+    name = equation.primitive.name
+
+    def plain(*operands: Any) -> jax.Array:
+        return flow.run(equation, operands)[0]
+
+    guarded = jax.custom_jvp(plain)
+
+    def rule(operands: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
+        value = guarded(*operands)
+        singular = ~functools.reduce(jnp.logical_and, map(jnp.isfinite, (value, *operands)))
+        if name in _ROOTS:
+            singular |= (operands[0] == 0) & (operands[-1] == 0 if name == "atan2" else True)
+        if name in _BRANCHES:
+            singular |= jnp.abs(operands[0]) == 1
+        safe = [jnp.where(singular, _SAFE_INPUT + (name == "acosh"), x) for x in operands]
+        moving = [index for index, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+
+        def of_moving(*moved: Any) -> jax.Array:
+            return plain(*(dict(enumerate(safe)) | dict(zip(moving, moved, strict=True))).values())
+
+        steps = [jnp.where(singular, 0, tangents[index]) for index in moving]
+        return value, jax.jvp(of_moving, [safe[index] for index in moving], steps)[1]
+
+    guarded.defjvp(rule, symbolic_zeros=True)
+    return [guarded(*operands)]

@@ -1,0 +1,132 @@
+"""Runs a NumPyro program as a function of the working coordinates, and records its sites."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro import handlers
+
+from .._core.trees import float_dtype
+from . import likelihoods, numpyro_laws
+from .marginals import Marginal
+
+Site = dict[str, Any]  # as NumPyro's trace holds it
+
+
+class _Latents(handlers.substitute):
+    """Gives each latent site the value `choose(site, step)`. Outside a `scan`, `step` is None."""
+
+    def __init__(self, choose: Callable[[Site, Any], Any]) -> None:
+        super().__init__(substitute_fn=self._value)
+        self._choose, self._backwards = choose, False
+
+    def process_message(self, message: Site) -> None:
+        if message["type"] == "control_flow":
+            self._backwards = message["fn"].__name__ == "scan_wrapper" and message["args"][4]
+        elif message["type"] == "plate" and message["args"][1] not in (None, message["args"][0]):
+            raise ValueError(
+                f"The plate {message['name']!r} takes a random subsample, so the program has no one density. "
+                "Remove `subsample_size`."
+            )
+        super().process_message(message)
+
+    def _value(self, site: Site) -> Any:
+        if site["type"] != "sample" or site["value"] is not None:
+            return None
+        if numpyro_laws.is_discrete(site["fn"]):
+            raise ValueError(
+                f"The latent site {site['name']!r} is discrete, but parameters must be continuous. Sum over "
+                "it in the program, with MixtureSameFamily or a `factor` of a logsumexp, or give it its `obs`."
+            )
+        step = site["infer"].get("_scan_current_index")
+        return self._choose(site, -1 - step if step is not None and self._backwards else step)
+
+
+def run(program: Callable[[], Any], choose: Callable[[Site, Any], Any]) -> dict[str, Site]:
+    """The sample and deterministic sites, by name."""
+    with handlers.block(), handlers.trace() as sites, handlers.seed(rng_seed=0), _Latents(choose):
+        program()
+    return {name: site for name, site in sites.items() if site["type"] in ("sample", "deterministic")}
+
+
+def is_latent(site: Site) -> bool:
+    return site["type"] == "sample" and not site["is_observed"]
+
+
+def marginal_of(site: Site) -> Marginal:
+    law, value = site["fn"], site["value"]
+    shape = law.shape(site["kwargs"].get("sample_shape", ())) if value is None else jnp.shape(value)
+    if site["name"].endswith("_unobserved") and isinstance(law, dist.MaskedDistribution):
+        # `obs_mask` makes this site. Nothing reads its masked entries, which would be improper.
+        law = law.base_dist
+    return numpyro_laws.marginal(law, shape)
+
+
+def log_prob(site: Site) -> jax.Array:
+    terms = site["fn"].log_prob(site["value"])
+    return jnp.sum(terms if site["scale"] is None else site["scale"] * terms).astype(float_dtype())
+
+
+class Squared(NamedTuple):
+    """An observed site as a ready-made likelihood. Its arrays have the shape of the site."""
+
+    law: Any  # a `Likelihood`, or None for a correlated normal law
+    prediction: Any
+    data: Any
+    sigma: Any  # or that law's Cholesky factor
+    weights: Any  # the site's scale, and zero where it is masked
+    log_offset: Any  # for a change of the data's variable
+
+
+def squared(site: Site) -> Squared | None:
+    """None unless the site's law has a smooth deviance residual."""
+    law, value, weights = site["fn"], jnp.asarray(site["value"], float_dtype()), jnp.ones((), float_dtype())
+    shape, factors = np.broadcast_shapes(value.shape, law.shape()), [(site["scale"], law.event_dim)]
+    while isinstance(law, dist.ExpandedDistribution | dist.Independent | dist.MaskedDistribution):
+        factors.append((getattr(law, "_mask", None), law.event_dim))
+        law = law.base_dist
+    for factor, event_dim in factors:
+        if factor is not None:
+            weights = weights * jnp.reshape(factor, jnp.shape(factor) + (1,) * event_dim)
+    parts, shape = _as_ready_made(law), np.broadcast_shapes(shape, weights.shape)
+    if parts is None or (parts[0] is None and len(shape) > 1):
+        return None
+
+    def whole(x: Any) -> jax.Array:
+        return jnp.broadcast_to(x, shape).astype(float_dtype())
+
+    likelihood, prediction, sigma = parts
+    data = jnp.where(whole(weights) > 0, value, 1)
+    log_offset = -jnp.log(data) if type(law) is dist.LogNormal else jnp.zeros_like(data)
+    data = -log_offset if type(law) is dist.LogNormal else data
+    sigma = sigma if likelihood is None else jnp.where(whole(weights) > 0, whole(sigma), 1)
+    return Squared(likelihood, whole(prediction), data, sigma, whole(weights), log_offset)
+
+
+def _as_ready_made(law: Any) -> tuple[Any, Any, Any] | None:
+    """The likelihood, its prediction and its own parameter. A subclass may have another density."""
+    kind = type(law)
+    if kind in (dist.Normal, dist.LogNormal):
+        return likelihoods.Gaussian(), law.loc, law.scale
+    if kind in (dist.StudentT, dist.Cauchy):
+        dof = jnp.asarray(getattr(law, "df", 1), float_dtype())
+        return likelihoods.StudentT.tree_unflatten(None, (dof,)), law.loc, law.scale
+    if kind is dist.Poisson:
+        return likelihoods.Poisson(), law.rate, 1
+    if kind in (dist.BernoulliProbs, dist.BinomialProbs):
+        return likelihoods.Binomial(None), law.probs, getattr(law, "total_count", 1)
+    if kind in (dist.BernoulliLogits, dist.BinomialLogits):
+        return likelihoods.Binomial(None, logits=True), law.logits, getattr(law, "total_count", 1)
+    if kind in (
+        dist.GammaPoisson,
+        dist.NegativeBinomial2,
+        dist.NegativeBinomialProbs,
+        dist.NegativeBinomialLogits,
+    ):
+        return likelihoods.NegativeBinomial(None), law.concentration / law.rate, law.concentration
+    if kind is dist.MultivariateNormal and not law.batch_shape:
+        return None, law.loc, law.scale_tril
+    return None

@@ -1,0 +1,11 @@
+"""Models that worker processes import."""
+
+import os
+
+import numpy as np
+
+
+def where_and_who(parameters):
+    if parameters["rate"] < 0:
+        raise ArithmeticError("the solver diverged")
+    return np.array([parameters["size"].sum() * parameters["rate"], os.getpid()])
