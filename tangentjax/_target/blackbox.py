@@ -3,7 +3,7 @@
 import dataclasses
 import traceback
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -77,7 +77,9 @@ class _Batch:
         leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, parameters))
         axes = leaves[0].shape[: leaves[0].ndim - self._rank]
         tasks = [
-            _Task(self._box._function, structure.unflatten([np.array(leaf[index]) for leaf in leaves]))
+            _Task(
+                self._box._function, jax.tree.unflatten(structure, [np.array(leaf[index]) for leaf in leaves])
+            )
             for index in np.ndindex(axes)
         ]
         results = jax.tree.map(lambda x: np.empty(axes + x.shape, x.dtype), self._shapes)
@@ -93,7 +95,7 @@ class _Batch:
         if outcome.failure is not None:
             raise RuntimeError(outcome.failure)
         shapes, structure = jax.tree.flatten(self._shapes)
-        values = structure.flatten_up_to(outcome.value)
+        values = cast(Any, structure).flatten_up_to(outcome.value)
         for index, (shape, unit) in enumerate(zip(shapes, self._box._units, strict=True)):
             values[index] = value = quantities.as_prediction(values[index], unit)
             if value.shape != shape.shape and not (shape.shape == () and value.size == 1):

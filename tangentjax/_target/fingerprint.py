@@ -70,7 +70,7 @@ class _Keys:
     def of(self, value: Any, live: bool = False) -> Hashable:
         """`live` is for what a callback reads as it runs, where a mutable object is known by identity."""
         if isinstance(value, _PLAIN):
-            return type(value), repr(value)
+            return type(value).__name__, repr(value)
         if id(value) not in self._seen:
             self._seen[id(value)] = value, "cycle"
             self._seen[id(value)] = value, self._compound(value, live)
@@ -145,7 +145,8 @@ def state_of(function: Any) -> bytes:
 
     It serves where the callable cannot yet be traced, as when a `Target` is an argument of the user's `jit`.
     """
-    digest, seen, pending = hashlib.sha256(), {}, [function]
+    digest, pending = hashlib.sha256(), [function]
+    seen: dict[int, Any] = {}
     while pending and len(seen) < _MOST_VISITS:
         value = pending.pop()
         if isinstance(value, _PLAIN):

@@ -141,7 +141,7 @@ def _through_jacobians(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> t
 
         def moved(step: jax.Array, axis: complex, index: int = index) -> jax.Array:
             leaf = leaves[index] + axis * step.reshape(jnp.shape(leaves[index]))
-            alpha, theta = structure.unflatten([*leaves[:index], leaf, *leaves[index + 1 :]])
+            alpha, theta = jax.tree.unflatten(structure, [*leaves[:index], leaf, *leaves[index + 1 :]])
             return jnp.where(counts, alpha(theta), 0)
 
         parts = [(1, tangent.real), (1j, tangent.imag)] if jnp.iscomplexobj(tangent) else [(1, tangent)]

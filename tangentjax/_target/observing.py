@@ -69,7 +69,7 @@ def _refuse_overrun(program: Program, shapes: tuple[tuple[int, ...], ...]) -> No
         shape = step.invars[0].aval.shape if step.primitive.name == "dynamic_slice" else None  # type: ignore[attr-defined]
         if shape in shapes and Flow(program).varies(step.invars[0]):
             for length, start in zip(shape, step.invars[1:], strict=True):
-                index = getattr(wrapped.get(id(start)), "val", 0)
+                index = np.asarray(getattr(wrapped.get(id(start)), "val", 0)).item()
                 if not -length <= index < length:
                     raise ValueError(
                         f"The model reads entry {index} of parameters of shape {shape}. Give it all of them."

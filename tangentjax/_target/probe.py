@@ -1,13 +1,14 @@
 """What can be learned about a model by tracing it, without running it."""
 
 import functools
-import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
+from jax.extend.core import jaxprs_in_params
 
 from .fingerprint import equations
+from .flow import blank, size_of, variables
 from .program import Code, Program
 
 # Beyond this many outputs, one reverse pass for each costs far more than differences of the function.
@@ -16,6 +17,15 @@ _MOST_REVERSE_PASSES = 1000
 _MOST_NESTED_OPERATIONS = 1000
 # The compiler fuses most intermediate arrays away; this many of the largest are taken to be alive at once.
 _LIVE_ARRAYS = 2
+# These have derivatives of every order in both modes, so a program of them needs no trial, which is slow.
+_ORDINARY = """
+abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim cbrt ceil clamp
+complex concatenate cond conj convert_element_type copy cos cosh cumsum div dot_general dynamic_slice
+dynamic_update_slice eq erf erfc exp exp2 expm1 fft floor gather ge gt imag integer_pow iota is_finite jit
+le log log1p logistic lt max min mul ne neg not or pad pow real reduce_and reduce_max reduce_min reduce_or
+reduce_sum rem reshape rev round rsqrt scan scatter-add select_n sign sin sinh slice split sqrt square
+squeeze stack stop_gradient sub tan tanh tile transpose unstack
+"""
 
 
 class Route(NamedTuple):
@@ -28,14 +38,15 @@ class Route(NamedTuple):
 
 def _inputs(code: Code) -> tuple[Program, jax.ShapeDtypeStruct]:
     """Stand-ins for a program of one vector, and for that vector."""
-    *constants, point = (jax.ShapeDtypeStruct(a.shape, a.dtype) for a in code.jaxpr.in_avals)  # type: ignore[attr-defined]
+    *constants, point = (jax.ShapeDtypeStruct(a.shape, a.dtype) for a in code.jaxpr.in_avals)
     return Program(tuple(constants), code), point
 
 
 @functools.lru_cache(maxsize=256)
 def choose_route(code: Code, asked: str, is_scalar: bool) -> Route:
     """The cheapest that works, unless a mode is `asked` for."""
-    shapes = _inputs(code)
+    shapes, operations = _inputs(code), [equation.primitive.name for equation in equations(code.jaxpr)]
+    is_ordinary = set(operations) <= set(_ORDINARY.split())
 
     def allows(*transforms: Callable[..., Any]) -> bool:
         def derivative(program: Program, point: jax.Array) -> jax.Array:
@@ -43,6 +54,8 @@ def choose_route(code: Code, asked: str, is_scalar: bool) -> Route:
                 point
             )
 
+        if is_ordinary:
+            return True
         try:
             jax.eval_shape(derivative, *shapes)
         except (TypeError, ValueError, NotImplementedError):
@@ -52,7 +65,7 @@ def choose_route(code: Code, asked: str, is_scalar: bool) -> Route:
     def gradient(function: Callable[..., Any]) -> Callable[..., Any]:
         return jax.grad(lambda x: function(x).sum())
 
-    is_short = asked == "forward" or sum(1 for _ in _array_bytes(code.jaxpr)) <= _MOST_NESTED_OPERATIONS
+    is_short = asked == "forward" or len(operations) <= _MOST_NESTED_OPERATIONS
     reverse = asked in ("auto", "reverse") and allows(gradient)
     if reverse and is_scalar:
         return Route("reverse", is_short and allows(gradient, jax.jacfwd), True)
@@ -67,25 +80,28 @@ def choose_route(code: Code, asked: str, is_scalar: bool) -> Route:
     return Route("differences", False, reverse)
 
 
-def _array_bytes(jaxpr: Any) -> Iterator[int]:
-    for equation in equations(jaxpr):
-        for variable in equation.outvars:
-            if hasattr(variable.aval, "shape"):
-                yield math.prod(variable.aval.shape) * variable.aval.dtype.itemsize
+def _varying_bytes(jaxpr: Any, inputs: list[Any]) -> Iterator[int]:
+    """Of each array that depends on these inputs. In a loop, any may."""
+    varying = set(inputs)
+    for equation in jaxpr.eqns:
+        if varying.isdisjoint(variables(equation.invars)):
+            continue
+        varying.update(equation.outvars)
+        yield from (size_of(x) * x.aval.dtype.itemsize for x in equation.outvars if hasattr(x.aval, "dtype"))
+        for inner in jaxprs_in_params(equation.params):
+            entering = list(inner.invars)
+            if equation.primitive.name == "jit":
+                pairs = zip(entering, equation.invars, strict=True)
+                entering = [own for own, outer in pairs if not varying.isdisjoint(variables([outer]))]
+            yield from _varying_bytes(inner, entering)
 
 
 @functools.lru_cache(maxsize=256)
 def call_bytes(code: Code) -> int:
-    """Memory that one more point adds to a batch: the growth of the largest array between two batch sizes."""
-    program, point = _inputs(code)
-
-    def sizes(batch: int) -> list[int]:
-        points = jax.ShapeDtypeStruct((batch, *point.shape), point.dtype)
-        batched = jax.make_jaxpr(jax.vmap(lambda program, x: program(x), (None, 0)))(program, points)
-        return list(_array_bytes(batched.jaxpr))
-
-    growth = (large - small for small, large in zip(sizes(2), sizes(3), strict=False))
-    return _LIVE_ARRAYS * max([point.size * point.dtype.itemsize, *growth])
+    """Memory that one more point adds to a batch, judged by the largest array that depends on the point."""
+    point = code.jaxpr.invars[-1]
+    own = size_of(point) * blank(point).dtype.itemsize
+    return _LIVE_ARRAYS * max([own, *_varying_bytes(code.jaxpr, [point])])
 
 
 def unused_leaves(function: Callable[[Any], Any], tree: Any) -> list[bool]:

@@ -48,7 +48,8 @@ class Program:
         # A new lambda, since JAX would remember what the same function object computed last time.
         with jax.default_matmul_precision(jax.config.values["jax_default_matmul_precision"] or "highest"):
             traced, shapes = jax.make_jaxpr(
-                lambda leaves, *rest: function(structure.unflatten(leaves), *rest), return_shape=True
+                lambda leaves, *rest: function(jax.tree.unflatten(structure, leaves), *rest),
+                return_shape=True,
             )(leaves, *arguments)
         jaxpr = traced.jaxpr.replace(constvars=[], invars=[*traced.jaxpr.constvars, *traced.jaxpr.invars])
         constants = [*map(_own_copy, traced.consts), *leaves]

@@ -97,14 +97,14 @@ def read(name: str, tree: PyTree) -> Reading:
         count = len(jax.tree.leaves(values))
         return Reading(values, None, [None] * count, [None] * count)
     # A plain list beside them is one array too.
-    marked = as_arrays(structure.unflatten([_Held(x) if _is_dressed(x) else x for x in leaves]))
+    marked = as_arrays(jax.tree.unflatten(structure, [_Held(x) if _is_dressed(x) else x for x in leaves]))
     leaves, structure = jax.tree.flatten(marked)
     parts = [_undress(name, x.item().value) if x.dtype == object else _Leaf(x) for x in leaves]
     values = [part.values if is_traced(part.values) else np.asarray(part.values) for part in parts]
     masks = [np.broadcast_to(_or_false(p.mask), x.shape) for p, x in zip(parts, values, strict=True)]
     return Reading(
-        structure.unflatten(values),
-        structure.unflatten(masks) if any(mask.any() for mask in masks) else None,
+        jax.tree.unflatten(structure, values),
+        jax.tree.unflatten(structure, masks) if any(mask.any() for mask in masks) else None,
         [part.unit for part in parts],
         [part.labels for part in parts],
     )
@@ -164,7 +164,7 @@ def like_data(name: str, reading: Reading, data: Reading, power: int = 1) -> Rea
     if own == [""] and len(paths) > 1 and leaves[0].ndim == 0 and reading.units[0] is not None:
         # One value for leaves whose units may differ.
         values = [leaves[0] * factor(name, reading.units[0], unit, power) for unit in data.units]
-        return reading._replace(values=jax.tree.structure(data.values).unflatten(values))
+        return reading._replace(values=jax.tree.unflatten(jax.tree.structure(data.values), values))
     for index, path in enumerate(own):
         match = paths.index(path) if path in paths else 0
         unit, labels = (data.units[match], data.labels[match]) if paths else (None, None)
@@ -178,8 +178,8 @@ def like_data(name: str, reading: Reading, data: Reading, power: int = 1) -> Rea
                 _align(name, x, own_axes, labels) for x in (leaves[index], masks[index])
             )
     return reading._replace(
-        values=structure.unflatten(leaves),
-        masks=None if reading.masks is None else structure.unflatten(masks),
+        values=jax.tree.unflatten(structure, leaves),
+        masks=None if reading.masks is None else jax.tree.unflatten(structure, masks),
     )
 
 

@@ -26,10 +26,14 @@ class May(enum.Flag):
 
     NOTHING = 0
     VARY = enum.auto()  # with the parameters
-    STICK = enum.auto()  # at zero or another fixed value, for a whole region of the parameters
+    STICK = enum.auto()  # at one value, for a whole region of the parameters
+    VANISH = enum.auto()  # that is, stick at zero
     DIVERGE = enum.auto()  # as one over such a zero does
     OVERFLOW = enum.auto()  # or underflow, as an exponential does
     CROSS = enum.auto()  # zero, as a grid less a fitted centre does
+
+
+_FIXED = May.STICK | May.VANISH
 
 
 class _Known(NamedTuple):
@@ -37,9 +41,15 @@ class _Known(NamedTuple):
     value: np.ndarray | None = None  # of a constant
 
 
+class _Scope(NamedTuple):
+    arrays_only: bool  # whether to follow only the zeros that constant arrays hold
+    roots_only: bool
+
+
 class _Plan(NamedTuple):
     steps: dict[int, Any]  # by an equation's index: a function in its place, or plans for its inner programs
     outputs: list[_Known]
+    guards: int
     repairs: bool  # whether it guards against more than an isolated point
 
 
@@ -60,8 +70,12 @@ _SMOOTH = {
     "erf",
     "erfc",
 }
+_SATURATING = {"tanh", "logistic", "atan", "erf", "erfc"}
+_RESHAPES = {"broadcast_in_dim", "reshape", "squeeze", "convert_element_type", "neg"}
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "remat2": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 _LOOPS = {"scan": "jaxpr", "while": "body_jaxpr"}
+# More guards than this mean that one doubt has spread through a long program, and would slow its compiling.
+_MOST_GUARDS = 40
 _SAFE_INPUT = 0.5  # where all of those but acosh are smooth
 _IN_NUMPY: dict[str, Any] = {
     **{name: getattr(np, name) for name in ("add", "abs", "exp", "log", "sqrt", "square")},
@@ -76,7 +90,10 @@ def repaired(program: Program) -> tuple[Program, bool]:
     """
     arguments = flow.arguments_of(program)
     inputs = [*map(_constant, program.constants), *[_Known(May.VARY)] * len(arguments)]
-    plan = _plan(program.code.jaxpr, inputs, in_loop=False)
+    for scope in (_Scope(False, False), _Scope(True, False), _Scope(True, True)):
+        plan = _plan(program.code.jaxpr, inputs, scope)
+        if plan.guards <= _MOST_GUARDS:
+            break
     if not plan.steps:
         return program, False
 
@@ -90,40 +107,46 @@ def repaired(program: Program) -> tuple[Program, bool]:
 
 def _constant(value: Any) -> _Known:
     if isinstance(value, jax.core.Tracer):
-        return _Known(May.STICK)
+        return _Known(_FIXED)
     if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.extended):
         return _Known(May.NOTHING)
     value = np.asarray(value)
-    may = May.NOTHING if value.all() else May.STICK
+    may = May.NOTHING if value.all() else _FIXED
     return _Known(may if np.isfinite(value).all() else may | May.DIVERGE, value)
 
 
-def _plan(jaxpr: Jaxpr, inputs: Sequence[_Known], in_loop: bool) -> _Plan:
+def _plan(jaxpr: Jaxpr, inputs: Sequence[_Known], scope: _Scope) -> _Plan:
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
     steps: dict[int, Any] = {}
-    repairs = False
+    guards, repairs = 0, False
 
     def read(atoms: Sequence[Any]) -> list[_Known]:
-        return [_constant(atom.val) if isinstance(atom, Literal) else known[atom] for atom in atoms]
+        found = [_constant(atom.val) if isinstance(atom, Literal) else known[atom] for atom in atoms]
+        if not scope.arrays_only:
+            return found
+        kept = [~May.CROSS if flow.size_of(atom) > 1 else May.VARY for atom in atoms]
+        return [x._replace(may=x.may & kinds) for x, kinds in zip(found, kept, strict=True)]
 
     for index, equation in enumerate(jaxpr.eqns):
         name, operands = equation.primitive.name, read(equation.invars)
         if name in _CALLS or name in _LOOPS or name == "cond":
-            inner, outputs = _plan_inside(equation, operands, in_loop)
+            inner, outputs = _plan_inside(equation, operands, scope)
             # A function with a rule of its own keeps it.
             if name != "custom_jvp_call" and any(plan.steps for plan in inner):
+                guards += sum(plan.guards for plan in inner)
                 steps[index], repairs = inner, repairs or any(plan.repairs for plan in inner)
         elif not any(May.VARY in operand.may for operand in operands):
             outputs = [_of_constants(equation, operands)] * len(equation.outvars)
         else:
             outputs = [_Known(_of_varying(equation, operands, variable)) for variable in equation.outvars]
-            danger = _danger(equation, operands, in_loop)
+            danger = _danger(equation, operands, scope.roots_only)
             if danger:
+                guards += 1
                 steps[index], repairs = _guarded, repairs or danger != May.CROSS
             elif factorising.applies_to(equation):
                 steps[index] = factorising.safely
         known.update(zip(equation.outvars, outputs, strict=True))
-    return _Plan(steps, read(jaxpr.outvars), repairs)
+    return _Plan(steps, read(jaxpr.outvars), guards, repairs)
 
 
 def _inner_programs(equation: Any) -> tuple[str, Sequence[Any]]:
@@ -132,11 +155,12 @@ def _inner_programs(equation: Any) -> tuple[str, Sequence[Any]]:
     return key, equation.params[key] if key == "branches" else [equation.params[key]]
 
 
-def _plan_inside(equation: Any, operands: list[_Known], in_loop: bool) -> tuple[list[_Plan], list[_Known]]:
+def _plan_inside(equation: Any, operands: list[_Known], scope: _Scope) -> tuple[list[_Plan], list[_Known]]:
     name, plans = equation.primitive.name, []
     joint = _union(operands)
     if name in _LOOPS:
-        # A loop's state may take on anything that enters it.
+        # Only roots are guarded in a loop, which is mostly a solver's own careful arithmetic.
+        scope = scope._replace(roots_only=True)
         fixed = equation.params.get("num_consts", equation.params.get("body_nconsts"))
         operands = operands[equation.params.get("cond_nconsts", 0) :]
         carried = fixed + equation.params.get("num_carry", len(operands))
@@ -147,11 +171,11 @@ def _plan_inside(equation: Any, operands: list[_Known], in_loop: bool) -> tuple[
         ]
     for program in _inner_programs(equation)[1]:
         inputs = [*map(_constant, getattr(program, "consts", ())), *operands[name == "cond" :]]
-        plans.append(_plan(getattr(program, "jaxpr", program), inputs, in_loop or name in _LOOPS))
+        plans.append(_plan(getattr(program, "jaxpr", program), inputs, scope))
     if name in _CALLS:
         return plans, plans[0].outputs
     columns = zip(*(plan.outputs for plan in plans), strict=True)
-    return plans, [_Known(_union(column) & May.STICK | joint & May.VARY) for column in columns]
+    return plans, [_Known(_union(column) & _FIXED | joint & May.VARY) for column in columns]
 
 
 def _union(operands: Sequence[_Known]) -> May:
@@ -162,16 +186,16 @@ def _of_constants(equation: Any, operands: list[_Known]) -> _Known:
     """Simple operations are carried out, so that a healthy constant is known to be one."""
     name, options, values = equation.primitive.name, equation.params, [x.value for x in operands]
     if not operands or any(value is None for value in values):
-        keeps_zeros = name in (
-            "broadcast_in_dim",
-            "reshape",
-            "squeeze",
+        keeps_zeros = name in _RESHAPES or name in (
             "slice",
-            "convert_element_type",
             "mul",
-            "neg",
+            "div",
+            "sqrt",
+            "pow",
+            "integer_pow",
+            "exp",
         )
-        may = _union(operands) | (May.NOTHING if keeps_zeros else May.STICK)
+        may = _union(operands) | (May.NOTHING if keeps_zeros else _FIXED)
         return _Known(may | May.DIVERGE if _has_pole(equation, operands) else may)
     first: Any = values[0]
     with np.errstate(all="ignore"):
@@ -209,7 +233,7 @@ def _divisor(equation: Any, operands: list[_Known]) -> May:
 
 
 def _has_pole(equation: Any, operands: list[_Known]) -> bool:
-    return May.STICK in _divisor(equation, operands)
+    return May.VANISH in _divisor(equation, operands)
 
 
 def _is_inexact(atom: Any) -> bool:
@@ -217,52 +241,77 @@ def _is_inexact(atom: Any) -> bool:
 
 
 def _of_varying(equation: Any, operands: list[_Known], output: Any) -> May:
-    name = equation.primitive.name
+    name, size = equation.primitive.name, flow.size_of(output)
     if name == "stop_gradient":
         return May.NOTHING
     if not _is_inexact(output):
-        return May.STICK
-    numbers = [x for x, atom in zip(operands, equation.invars, strict=True) if _is_inexact(atom)]
-    varying = [x for x in numbers if May.VARY in x.may]
-    may = _union(numbers) | May.VARY
-    if name not in (*_SMOOTH, *_ROOTS, "add", "sub") and May.DIVERGE not in _union(varying):
-        may &= ~May.DIVERGE  # an infinite constant that is only compared with, or put in place
+        return _FIXED
+    numbers = [
+        (x, flow.size_of(atom))
+        for x, atom in zip(operands, equation.invars, strict=True)
+        if _is_inexact(atom)
+    ]
+    varying = [x for x, _ in numbers if May.VARY in x.may]
+    may = _union([x for x, _ in numbers]) | May.VARY
+    is_spread = any(May.VARY in x.may and own < size for x, own in numbers)
     if name in ("add", "sub"):
-        if not all(May.STICK in x.may for x in varying):
-            may &= ~May.STICK
-        is_spread = any(
-            May.VARY in x.may and flow.size_of(atom) < flow.size_of(output)
-            for x, atom in zip(operands, equation.invars, strict=True)
-        )
-        if is_spread or (name == "sub" and flow.size_of(output) > 1):
+        may = _of_sum(name, operands, may)
+        if is_spread or (name == "sub" and size > 1):
             may |= May.CROSS
-    if name == "pow" and May.VARY not in operands[0].may:
-        base = operands[0].value
-        may |= May.STICK if base is None or (base == 1).any() else May.NOTHING
-        may |= May.OVERFLOW if flow.size_of(equation.invars[0]) == 1 else May.NOTHING
-    if name in ("exp", "exp2", "expm1", "cosh", "sinh"):
-        may = may & ~May.CROSS | May.OVERFLOW
-    elif name not in ("add", "sub", "mul", "neg", "pow", "integer_pow", "broadcast_in_dim", "reshape"):
-        may &= ~May.OVERFLOW
-    if flow.size_of(output) == 1:
-        may &= ~May.OVERFLOW  # one number that overflows takes the whole model with it
+    elif name not in _SMOOTH | _ROOTS | _POLES:
+        # An infinite constant is only compared with, or put in place.
+        may &= ~May.DIVERGE | _union(varying)
+        if size == 1 and May.VANISH in may and name not in _RESHAPES:
+            # One number that sticks at zero takes the whole model with it, which is no everyday case.
+            may = may & ~_FIXED | May.CROSS
+    if May.DIVERGE in may and name in ("div", "exp", "pow", "integer_pow", *_SATURATING):
+        may |= _FIXED
+        if name in _SATURATING or (name == "div" and May.DIVERGE not in operands[0].may):
+            may &= ~May.DIVERGE
+    elif name in ("exp", "exp2", "cosh", "logistic"):
+        may &= ~(May.VANISH | May.CROSS)
+    if name in ("log", "cos") and May.STICK in may:
+        may |= May.VANISH
+    is_power = name == "pow" and May.VARY not in operands[0].may
+    if is_power and (operands[0].value is None or (operands[0].value == 1).any()):
+        may |= May.STICK
+    if size > 1 and (name in ("exp", "exp2", "expm1", "cosh", "sinh") or (is_power and numbers[0][1] == 1)):
+        may |= May.OVERFLOW
+    elif is_spread or name not in ("add", "sub", "mul", "neg", "pow", "integer_pow", "reshape"):
+        may &= ~May.OVERFLOW | _union(
+            [x for x, own in numbers if own == size and name in ("add", "sub", "mul", "pow")]
+        )
     return may | May.DIVERGE if _has_pole(equation, operands) else may
 
 
-def _danger(equation: Any, operands: list[_Known], in_loop: bool) -> May:
-    """Why this operation needs a guard. A solver's own arithmetic, in a loop, is left alone."""
+def _of_sum(name: str, operands: list[_Known], may: May) -> May:
+    """An entry is special only if it is in each term that varies."""
+    for kinds in (_FIXED, May.CROSS | May.VANISH):
+        if not all(x.may & kinds for x in operands if May.VARY in x.may):
+            may &= ~kinds
+    if name == "add" and any(x.value is not None and (x.value.real > 0).all() for x in operands):
+        return may & ~(May.VANISH | May.CROSS)
+    return may | May.VANISH if May.STICK in may else may
+
+
+def _danger(equation: Any, operands: list[_Known], roots_only: bool) -> May:
+    """Why this operation needs a guard."""
     name = equation.primitive.name
     if name not in _ROOTS | _POLES | _BRANCHES | _SMOOTH or not all(map(_is_inexact, equation.invars)):
         return May.NOTHING
-    danger = May.NOTHING
-    if name in _ROOTS or name == "log":
-        danger = operands[0].may & (May.STICK | May.CROSS)
-    if in_loop:
-        return danger if name in _ROOTS else May.NOTHING
-    if name in _BRANCHES:
-        danger = operands[0].may & May.STICK
-    danger |= _union(operands) & May.DIVERGE | _divisor(equation, operands) & (May.STICK | May.OVERFLOW)
-    return danger | operands[0].may & May.OVERFLOW if name in _ROOTS else danger
+    first = operands[0].may
+    if roots_only:
+        return first & (May.VANISH | May.CROSS) if name in _ROOTS else May.NOTHING
+    danger = _union(operands) & May.DIVERGE | _divisor(equation, operands) & May.VANISH
+    if name in _ROOTS:
+        danger |= first & (May.VANISH | May.CROSS | May.OVERFLOW)
+    elif name in _BRANCHES:
+        danger |= first & May.STICK
+    elif name == "log":
+        danger |= first & May.CROSS
+    elif flow.size_of(equation.invars[-1]) == flow.size_of(equation.outvars[0]):
+        danger |= _divisor(equation, operands) & May.OVERFLOW
+    return danger
 
 
 def _follow(jaxpr: Jaxpr, plan: _Plan, inputs: Sequence[Any]) -> list[Any]:

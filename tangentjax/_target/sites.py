@@ -39,7 +39,7 @@ class _Latents(handlers.substitute):
         if numpyro_laws.is_discrete(site["fn"]):
             raise ValueError(
                 f"The latent site {site['name']!r} is discrete, but parameters must be continuous. Sum over "
-                "it in the program, with MixtureSameFamily or a `factor` of a logsumexp, or give it its `obs`."
+                "it in the program, with MixtureSameFamily or a `factor` of a logsumexp."
             )
         step = site["infer"].get("_scan_current_index")
         return self._choose(site, -1 - step if step is not None and self._backwards else step)

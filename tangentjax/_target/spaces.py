@@ -164,7 +164,7 @@ def from_bounds(
     logs = (axes == Axis.WIDE) & ~box.wraps & (given is not None)
     if given is not None and logs.any():
         logs = _like_power_laws(given, box, logs)
-    unknown = None if given is None else np.full((2, len(free)), np.nan, float_dtype())
+    unknown: Any = None if given is None else np.full((2, len(free)), np.nan, float_dtype())
     if len(free) == layout.size and not logs.any():
         return Space(same, Prior(box, given, unknown))
 

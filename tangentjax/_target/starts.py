@@ -54,14 +54,14 @@ def refuse_outside(fault: Fault, model: Model, points: Any) -> Any:
         row, index = np.argwhere(stray)[0]
         value = f"{model.layout.names[index]} = {values[row, index]:g}"
         raise_if_fatal(
-            np.int32(fault), f"(One has {value}, with bounds [{lower[index]:g}, {upper[index]:g}].)"
+            jnp.int32(fault), f"(One has {value}, with bounds [{lower[index]:g}, {upper[index]:g}].)"
         )
     lower, upper, working = np.asarray(model.domain.lower), np.asarray(model.domain.upper), np.asarray(theta)
     stray = ~(np.isfinite(working) & (model.domain.wraps | ((working >= lower) & (working <= upper))))
     if stray.any():
         point = jax.tree.map(np.ndarray.tolist, model.layout.unflatten(values[stray.any(1).argmax()]))
         raise_if_fatal(
-            np.int32(fault), f"(The point {point} is off the prior's support, or on its very edge.)"
+            jnp.int32(fault), f"(The point {point} is off the prior's support, or on its very edge.)"
         )
     return theta
 
@@ -107,7 +107,9 @@ def example_of(bounds: Any, names: Sequence[str] | None, log_prior: Function | N
         shapes = {path: np.broadcast_shapes(a.shape, b.shape) for path, (a, b) in sides_of(*pair).items()}
         if shapes != {"": ()}:
             side = next(side for side in pair if set(named_leaves(side)) == set(shapes))
-            return jax.tree.structure(side).unflatten([np.zeros(shapes[path]) for path in named_leaves(side)])
+            return jax.tree.unflatten(
+                jax.tree.structure(side), [np.zeros(shapes[path]) for path in named_leaves(side)]
+            )
     return np.zeros(() if names is None else len(names))
 
 
