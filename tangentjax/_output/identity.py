@@ -10,8 +10,8 @@ import numpy as np
 
 from .._atlas.method import Options, Request
 from .._core.trees import PyTree, float_dtype
-from .._target.fingerprint import _reached as reached_from
 from .._target.fingerprint import equations
+from .._target.fingerprint import reached_from as reached_from
 from .._target.program import Program
 
 MODEL = "model"

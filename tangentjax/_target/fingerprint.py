@@ -156,11 +156,11 @@ def state_of(function: Any) -> bytes:
             if isinstance(value, np.ndarray | jax.Array):
                 digest.update(repr(_digest(value)).encode())
             else:
-                pending += _reached(value)
+                pending += reached_from(value)
     return digest.digest()
 
 
-def _reached(value: Any) -> list[Any]:
+def reached_from(value: Any) -> list[Any]:
     if isinstance(value, types.FunctionType):
         if _is_installed(value):
             return [value.__qualname__, getattr(value, "__wrapped__", None)]
