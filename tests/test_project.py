@@ -17,6 +17,7 @@ STAGES = [
     "_atlas",
     "_output",
     "_api",
+    "_bilby",
     "examples",
 ]
 
