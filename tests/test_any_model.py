@@ -82,7 +82,7 @@ def test_a_fitted_covariance_with_a_tabulated_prior_and_one_over_twelve_decades(
     def log_density(size, log_level):
         residual = (DATA - size * np.exp(-0.8 * TIMES)) @ axes
         fit = stats.norm.logpdf(residual, 0, np.sqrt(0.01 + np.exp(log_level) * values)).sum(1)
-        return fit + stats.gamma.logpdf(size[:, 0], 20, scale=0.1) - np.log(1e12)
+        return fit + stats.gamma.logpdf(size[:, 0], 20, scale=0.1) - np.log(np.log(1e12))
 
     target = tj.Target(
         lambda x: x[0] * np.exp(-0.8 * TIMES),

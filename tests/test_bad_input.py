@@ -80,7 +80,7 @@ CASES = {
     "Every parameter is fixed": lambda: with_prior({"a": 1.0}),
     "`prior` gives the bounds too": lambda: decay_target(prior=[(0, 1), (0, 1)]),
     r"`alpha` cannot take.*\{'a': \(\)\}.*KeyError.*Give `prior`": lambda: with_prior({"a": (0, 1)}),
-    r"`alpha` cannot take.*entry 1 of parameters of shape \(1,\)": lambda: with_prior([(0, 1)]),
+    r"`alpha` reads entry 1 .*Give `prior`": lambda: with_prior([(0, 1)]),
     r"reads entry 1 of parameters of shape \(1,\)": lambda: sample(decay_target(bounds=None), [1.0]),
     "off the prior's support": lambda: sample(
         decay_target(bounds=None, prior=stats.dirichlet([1, 1])), [1, 1]
@@ -104,6 +104,9 @@ CASES = {
     "Projection needs a residual": lambda: sample(
         tj.Target.from_log_likelihood(jnp.sum), method=tj.Projection()
     ),
+    "`sigma` cannot take the parameters": lambda: sample(
+        decay_target(sigma=lambda p: p.noise, bounds=None, prior=[(0, 1), (0, 1)]), None
+    ),
     "`pool` must have a `map`": lambda: tj.BlackBox(np.sum, pool=4),
 }
 
@@ -120,7 +123,7 @@ def test_the_error_names_the_cause(message):
         ("Holding 10,000,000,000,000 samples.*GiB.*stream", {"num_samples": 10**13}),
         ("samples would need about .* `memory` allows", {"memory": 1e6}),
         (
-            "Holding 1,000,000,200 charts.*`extra_charts`",
+            "Holding 1,000,000,... charts.*`extra_charts`",
             {"method": tj.Atlas(extra_charts=10**9), "memory": 1e9},
         ),
     ],

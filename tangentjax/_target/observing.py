@@ -10,21 +10,14 @@ import numpy as np
 from .._core.trees import PyTree, float_dtype
 from .ambient import Ambient
 from .covariance import varying_factor
-from .flow import Flow
 from .function import Function
 from .layout import array_module, as_arrays, describe, named_leaves
 from .likelihoods import Censored, Gaussian, StudentT
 from .measurements import Measurements, sigma_name
 from .observation import General, Noise, Observation
+from .parameters import UNTRACEABLE, Parameters
 from .program import Program, vector
 from .repair import repaired
-from .spaces import Parameters
-
-UNTRACEABLE = (
-    jax.errors.TracerArrayConversionError,
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerIntegerConversionError,
-)
 
 
 class Split(NamedTuple):
@@ -37,48 +30,6 @@ class Split(NamedTuple):
 def precision_of(prediction: PyTree) -> float:
     types = [leaf.dtype for leaf in jax.tree.leaves(prediction) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
     return max(float(jnp.finfo(dtype).eps) for dtype in [*types, float_dtype()])
-
-
-def trace_user(name: str, function: Function, parameters: Parameters, from_prior: bool) -> Program:
-    """The user's own function of the parameters, with what it returns left as it is."""
-    try:
-        program = parameters.trace(lambda function, given: function(given), function)
-        _refuse_overrun(program, parameters.layout.shapes)
-        return program
-    except UNTRACEABLE as error:
-        wrapper = "tj.BlackBox(alpha, like=data)" if name == "alpha" else f"tj.BlackBox({name})"
-        raise TypeError(
-            f"JAX cannot trace `{name}`. Write it with jax.numpy and without branches on the parameters, or "
-            f"wrap it as {wrapper}."
-        ) from error
-    except (TypeError, ValueError, LookupError, AttributeError) as error:
-        if not from_prior:
-            raise
-        raise ValueError(
-            f"`{name}` cannot take the parameters that `prior` describes, {_structure_of(parameters)}: it "
-            f"raised {error!r}. Give `prior` the structure, names and shapes that `{name}` expects."
-        ) from error
-
-
-def _refuse_overrun(program: Program, shapes: tuple[tuple[int, ...], ...]) -> None:
-    """JAX clamps a constant index that is past the end of the parameters, so one would stand for two."""
-    steps = program.code.jaxpr.eqns
-    # Such an index is the one that is not resolved at once, but wrapped by a `select_n`.
-    wrapped = {id(e.outvars[0]): e.invars[1] for e in steps if e.primitive.name == "select_n"}
-    for step in steps:
-        shape = step.invars[0].aval.shape if step.primitive.name == "dynamic_slice" else None  # type: ignore[attr-defined]
-        if shape in shapes and Flow(program).varies(step.invars[0]):
-            for length, start in zip(shape, step.invars[1:], strict=True):
-                index = np.asarray(getattr(wrapped.get(id(start)), "val", 0)).item()
-                if not -length <= index < length:
-                    raise ValueError(
-                        f"The model reads entry {index} of parameters of shape {shape}. Give it all of them."
-                    )
-
-
-def _structure_of(parameters: Parameters) -> str:
-    shapes = parameters.layout.shape_of
-    return f"one array of shape {shapes['']}" if "" in shapes else f"a tree with the shapes {shapes}"
 
 
 def scalar(raw: Program, size: int) -> Split:
@@ -131,17 +82,17 @@ def _noise(found: Measurements, ambient: Ambient, parameters: Parameters) -> Noi
         values = values.astype(float_dtype())
         return values if excluded is None else array_module(values, excluded).where(excluded, 1, values)
 
-    def factor_at(held: tuple[Function, Any], given: PyTree) -> jax.Array:
-        return varying_factor(ambient.real_matrix(jnp.asarray(held[0](given))), held[1])
+    def factor_at(held: tuple[Program, Any], theta: jax.Array) -> jax.Array:
+        return varying_factor(ambient.real_matrix(held[0](theta)), held[1])
 
     if isinstance(found.sigma, Function):
-        sigma = parameters.trace(
-            lambda f, given: ambient.spread(name, f(given)).astype(float_dtype()), found.sigma
-        )
+        sigma = parameters.trace(name, found.sigma, lambda x: ambient.spread(name, x).astype(float_dtype()))
     else:
         sigma = filled(ambient.spread(name, found.sigma))
     if isinstance(factor, Function):
-        factor = parameters.trace(factor_at, (factor, excluded))
+        factor = Program.trace(
+            factor_at, (parameters.trace("cov", factor, jnp.asarray), excluded), vector(parameters.size)
+        )
     elif factor is not None:
         factor = ambient.real_factor(factor).astype(float_dtype())
     varies = isinstance(sigma, Program) or isinstance(factor, Program)

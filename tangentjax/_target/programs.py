@@ -25,10 +25,11 @@ from .marginals import LINE, Marginal
 from .model import Prior
 from .observation import General, Squares
 from .observing import Split
+from .parameters import UNTRACEABLE, Parameters
 from .program import Program, vector
 from .repair import repaired
 from .sites import Site, Squared
-from .spaces import Parameters, Space, inner_point, join, refuse_empty, split
+from .spaces import Space, inner_point, join, refuse_empty, split
 
 # A term is cheap if it takes this many operations for each number that it is about, and a few more.
 _CHEAP_WORK, _FEW_NUMBERS = 30, 8
@@ -64,7 +65,7 @@ def read_program(program: Callable[[], Any]) -> tuple[Space, Split]:
     """`program` holds its arguments, which stay concrete so that it may use NumPy on them."""
     try:
         survey = _survey(program)
-    except observing.UNTRACEABLE as error:
+    except UNTRACEABLE as error:
         raise TypeError(
             "JAX cannot trace `model`. Write what depends on its latent sites with jax.numpy and without "
             "branches on them, or call it through a tj.BlackBox."

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 
-from .._core.trees import PyTree, float_dtype, is_traced, record, static
+from .._core.trees import PyTree, float_dtype, is_traced
 from . import marginals
 from .coordinates import Coordinates
 from .domain import Domain
@@ -19,6 +19,7 @@ from .laws import Laws
 from .layout import Layout, array_module
 from .marginals import Marginal
 from .model import Prior
+from .parameters import Parameters
 from .priors import GaussianPrior, QuantilePrior
 from .program import Program, vector
 from .validation import Axis
@@ -29,31 +30,13 @@ _CROWDED_SHARE = 0.02
 _GRID, _NARROW_FACTOR = 200, 3.0
 
 
-@record
-class Parameters:
-    """The user's parameters as a function of the working coordinates."""
-
-    coordinates: Coordinates
-    layout: Layout = static()
-    size: int = static()
-
-    def __call__(self, theta: jax.Array) -> PyTree:
-        return self.layout.unflatten(self.coordinates.to_user(theta))
-
-    def trace(self, function: Callable[[Any, PyTree], Any], held: PyTree) -> Program:
-        """`function(held, parameters)` as a program of the working coordinates."""
-        return Program.trace(
-            lambda both, theta: function(both[0], both[1](theta)), (held, self), vector(self.size)
-        )
-
-
 class Space(NamedTuple):
     parameters: Parameters
     prior: Prior
 
 
-def _log_prior(function: Function, parameters: PyTree) -> jax.Array:
-    value = jnp.asarray(function(parameters), float_dtype())
+def _one_number(log_prior: Any) -> jax.Array:
+    value = jnp.asarray(log_prior, float_dtype())
     if value.size != 1:
         raise ValueError(f"`log_prior` must return one number, but returns shape {value.shape}. Sum it.")
     return value.reshape(())
@@ -130,16 +113,17 @@ def from_laws(laws: Laws, layout: Layout, log_prior: Function | None) -> Space:
         Program.trace(lambda laws, theta: sum(p.log_slope(z) for p, z in each(laws, theta)), laws, point),
         tuple(np.flatnonzero(_flags([part.size == 0 for part in found], laws.shapes)).tolist()),
     )
-    parameters = Parameters(coordinates, layout, len(lower))
+    parameters = Parameters(coordinates, layout, len(lower), from_prior=True)
+    given = None if log_prior is None else parameters.trace("log_prior", log_prior, _one_number)
 
-    def log_density(held: tuple[Laws, Function | None, Parameters], theta: jax.Array) -> jax.Array:
-        laws, log_prior, parameters = held
+    def log_density(held: tuple[Laws, Program | None], theta: jax.Array) -> jax.Array:
+        laws, given = held
         terms = [part.log_density(z) for part, z in each(laws, theta) if part.log_density is not None]
-        terms += [] if log_prior is None else [_log_prior(log_prior, parameters(theta))]
+        terms += [] if given is None else [given(theta)]
         return jnp.asarray(sum(terms), theta.dtype)
 
     is_flat = log_prior is None and all(part.log_density is None for part in found)
-    function = None if is_flat else Program.trace(log_density, (laws, log_prior, parameters), point)
+    function = None if is_flat else Program.trace(log_density, (laws, given), point)
     return Space(parameters, Prior(domain, function, array_module(centre, spread).stack([centre, spread])))
 
 
@@ -160,7 +144,7 @@ def from_bounds(
     if len(free) == layout.size and isinstance(known, GaussianPrior | QuantilePrior):
         return Space(same, _known_prior(same, box, log_prior))
     # Traced once, whichever coordinates follow.
-    given = None if log_prior is None else same.trace(_log_prior, log_prior)
+    given = None if log_prior is None else same.trace("log_prior", log_prior, _one_number)
     logs = (axes == Axis.WIDE) & ~box.wraps & (given is not None)
     if given is not None and logs.any():
         logs = _like_power_laws(given, box, logs)
@@ -239,10 +223,16 @@ def inner_point(lower: Any, upper: Any) -> Any:
 
 def _known_prior(parameters: Parameters, box: Domain, held: Any) -> Prior:
     """A `GaussianPrior` or a `QuantilePrior`, with the parts of it that `Projection` uses."""
-    layout, point, function = parameters.layout, vector(parameters.size), parameters.trace(_log_prior, held)
+    layout, point, function = (
+        parameters.layout,
+        vector(parameters.size),
+        parameters.trace("log_prior", held, _one_number),
+    )
     rows = cube = None
     if isinstance(held.unwrap(), GaussianPrior):
-        rows = parameters.trace(lambda held, given: held.unwrap()._whiten(given)[0], held)
+        rows = Program.trace(
+            lambda held, theta: held.unwrap()._whiten(layout.unflatten(theta))[0], held, point
+        )
         centre, spread = held.unwrap()._moments(layout)
     else:
         cube = (

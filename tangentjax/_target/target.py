@@ -258,7 +258,7 @@ def _trace(target: Target, layout: Any, table: Table | None) -> tuple[Space, Spl
         space = spaces.from_bounds(
             bounds, validation.axes_of(target._axes, layout), layout, target._log_prior
         )
-    raw = observing.trace_user(target._source, alpha, space.parameters, target._prior is not None)
+    raw = space.parameters.trace(target._source, alpha)
     raw, repairs = repaired(flow.hoisted(raw))
     if target._source == "log_likelihood":
         split = observing.scalar(raw, space.parameters.size)
