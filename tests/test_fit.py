@@ -5,11 +5,14 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import pytest
 from matplotlib import pyplot
+from numpyro import distributions as dist
 from scipy import special, stats
 
 import tangentjax as tj
+from tangentjax._readers.base import read_base
 from tangentjax._target.target import bind
 
 from . import known
@@ -162,6 +165,34 @@ def test_a_prior_with_its_own_coordinates_and_a_fixed_parameter(posterior):
     assert result.histogram("zero")[0].max() == pytest.approx(1)
 
 
+def test_a_likelihood_function_with_points_left_out(posterior):
+    data, exclude = np.r_[1.0, DATA[1:]], np.arange(8) == 3
+    target = decay_target(data=data, sigma=None, exclude=exclude, likelihood=lambda x, y, _: -jnp.abs(y - x))
+    _, below = under(target, posterior).plot_fit(key=KEY).axes
+    expected = data - np.median(posterior.predict(KEY), 0)
+    np.testing.assert_allclose(residuals(below), np.where(exclude, np.nan, expected))
+
+
+def test_a_numpyro_program_is_read_predicted_and_plotted(posterior):
+    def program():
+        theta = numpyro.sample("theta", dist.Uniform(*known.BOUNDS).to_event(1))
+        curve = numpyro.deterministic("curve", decay(theta))
+        numpyro.sample("y", dist.Normal(curve, SIGMA * (1 + TIMES)).mask(TIMES > 0.3), obs=DATA)
+        numpyro.sample("wins", dist.Binomial(9, logits=curve), obs=np.arange(8))
+
+    target = tj.Target.from_numpyro(program)
+    layout, points, _ = read_base(target, {"theta": posterior.samples}, None)
+    model = bind(target, layout)
+    domain = model.coordinates.user_domain
+    result = dataclasses.replace(posterior, _flat=points, _layout=layout, _domain=domain, _model=model)
+    np.testing.assert_allclose(result.predict(KEY)["y"], posterior.predict(KEY))
+    above, _ = result.plot_fit(TIMES).axes  # logits are no prediction of the wins themselves
+    bars = np.array(drawn(above, "data")[2][0].get_segments()[-7:])
+    np.testing.assert_allclose(np.ptp(bars[..., 1], axis=1), 2 * SIGMA * (1 + TIMES[1:]))
+    assert drawn(above, "left out").get_xdata() == TIMES[0]
+    assert len(result.plot_corner().axes) == 4
+
+
 def test_targets_without_a_prediction_of_the_data(posterior):
     scalar = tj.Target.from_log_likelihood(lambda theta: -decay(theta).sum(), bounds=known.BOUNDS)
     with pytest.raises(ValueError, match="only a log likelihood"):
@@ -170,5 +201,5 @@ def test_targets_without_a_prediction_of_the_data(posterior):
         lambda theta: theta, sigma=None, likelihood=lambda x, y, _: -((y - x[0]) ** 2) / x[1]
     )
     np.testing.assert_array_equal(under(unlike, posterior).predict(KEY), posterior.resample(KEY, 200))
-    with pytest.raises(ValueError, match="not shaped like its data"):
+    with pytest.raises(ValueError, match="not of the data themselves"):
         under(unlike, posterior).plot_fit()

@@ -1,5 +1,6 @@
 """Corner and diagnostic plots."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -37,8 +38,13 @@ def _ranges(samples: WeightedSamples, columns: list[int]) -> np.ndarray:
 
 
 def _varying(samples: WeightedSamples) -> list[int]:
-    """Every parameter but those that are fixed."""
-    return np.flatnonzero(samples._domain.width > 0).tolist()
+    """Every parameter but those that are fixed, and the arrays that a NumPyro program only computes."""
+    layout, model = samples._layout, getattr(samples, "_model", None)
+    sizes = [math.prod(shape) for shape in layout.shapes]
+    is_derived = np.isin(np.arange(layout.size), () if model is None else model.coordinates.derived)
+    return np.flatnonzero(
+        (samples._domain.width > 0) & ~(is_derived & (np.repeat(sizes, sizes) > 1))
+    ).tolist()
 
 
 def corner_plot(

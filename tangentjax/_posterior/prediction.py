@@ -1,5 +1,7 @@
 """What the model predicts at draws from the posterior, beside the data."""
 
+import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +13,9 @@ from .._core.stages import stage
 from .._core.trees import PyTree
 from .._target.likelihoods import Binomial, Censored, Gaussian, StudentT
 from .._target.model import Model
-from .._target.observation import Noise
+from .._target.observation import General, Noise, Observation, Squares
+
+_TOLERANCE = 1e-3  # on a standardised residual: above float32's rounding, and too small to see in a plot
 
 
 class Comparison(NamedTuple):
@@ -32,8 +36,8 @@ def _require_prediction(model: Model) -> None:
         raise ValueError(f"This posterior was made from `Tangents`, so there is no `alpha` to call. {cure}.")
     if model.observation.form == "scalar":
         raise ValueError(
-            f"This target has only a log likelihood, and so no prediction. {cure}, or build the target as "
-            "tj.Target(alpha, data, ...)."
+            f"This target has only a log likelihood, and so no prediction. {cure} (for NumPyro, with its "
+            "`Predictive`), or build the target as tj.Target(alpha, data, ...)."
         )
 
 
@@ -56,53 +60,81 @@ def predict(model: Model, points: jax.Array, batcher: Batcher) -> PyTree:
     return ambient.unflatten(_evaluate(model, points, batcher)[1])
 
 
+class _Flat(NamedTuple):
+    """What one draw says of the data. Each field is (ambient.size,) or one number."""
+
+    expected: Any  # NaN where the prediction is not of the datum
+    sigma: Any
+    residual: Any
+    counts: Any
+    limit: Any = 0
+
+
 def compare(model: Model, points: jax.Array) -> tuple[list[Comparison], str]:
     """The data against the predictions at the user's (n, s) points, and what kind of residual that gives."""
     _require_prediction(model)
     observation, ambient = model.observation, model.observation.ambient
-    if isinstance(observation, Noise):
-        data = np.where(observation.counts, observation.data, np.nan)
-        draws, sigma, residual = map(
-            np.asarray, _under_noise(observation, *_evaluate(model, points, Batcher()))
-        )
-        law: Any = observation.likelihood
-        limit = 1.0 * np.asarray(law.upper) - np.asarray(law.lower) if isinstance(law, Censored) else 0
-        kind = "residual / sigma" if isinstance(law, Gaussian) else "deviance residual"
-        kind = kind if observation.cov_factor is None else "whitened residual"
-    else:
-        data = np.asarray(getattr(observation, "observed", None), float)
-        if np.isnan(data).all():
-            raise ValueError(
-                "This target's prediction is not shaped like its data, so the two cannot share a plot. Plot "
-                "`posterior.predict(key)` yourself."
-            )
-        draws = np.asarray(_evaluate(model, points, Batcher())[1])
-        sigma, limit, residual, kind = np.full((1, 1), np.nan), 0, data - draws, "data - prediction"
-    columns = [
-        np.where(np.isnan(data), np.nan, x)
-        for x in (data, np.median(sigma, 0), limit, np.median(residual, 0))
-    ]
+    flat = _per_draw(observation, *_evaluate(model, points, Batcher()))
+    shown = np.where(np.any(flat.counts, 0), 1, np.nan)
+    columns = [shown * np.median(x, 0) for x in (flat.sigma, flat.limit, flat.residual)]
+    columns = [shown * np.asarray(observation.data), *columns, np.asarray(flat.expected)]
     comparisons, start = [], 0
     for path, shape, is_complex in zip(ambient.paths, ambient.shapes, ambient.is_complex, strict=True):
         for part in ("real", "imaginary") if is_complex else ("",):
-            span = slice(start, start := start + int(np.prod(shape)))
-            fields = [x[..., span].reshape(x.shape[:-1] + shape) for x in (*columns, draws)]
-            comparisons.append(Comparison(path, part, *fields))
-    return [fit for fit in comparisons if not np.isnan(fit.data).all()] or comparisons, kind
+            span = slice(start, start := start + math.prod(shape))
+            fit = Comparison(path, part, *(x[..., span].reshape(x.shape[:-1] + shape) for x in columns))
+            comparisons += [] if np.isnan(fit.draws[:, ~np.isnan(fit.data)]).all(0).any() else [fit]
+    # An observation holds zeros in place of data that are not shaped like the prediction.
+    if not comparisons or (isinstance(observation, General) and not np.any(observation.data)):
+        raise ValueError(
+            "This target's prediction is not of the data themselves, so the two cannot share a plot. Plot "
+            "`posterior.predict(key)` yourself."
+        )
+    return comparisons, _residual_kind(observation)
+
+
+def _residual_kind(observation: Observation) -> str:
+    if isinstance(observation, General):
+        return "data - prediction"
+    if not isinstance(observation, Noise):
+        return "standardised residual"
+    if observation.cov_factor is not None:
+        return "whitened residual"
+    return "residual / sigma" if isinstance(observation.likelihood, Gaussian) else "deviance residual"
 
 
 @stage
-def _under_noise(noise: Noise, theta: jax.Array, predictions: jax.Array) -> tuple[jax.Array, ...]:
-    """At each point: what the data are expected to be, their noise scale, and the standardised residuals."""
+def _per_draw(observation: Observation, theta: jax.Array, predictions: jax.Array) -> _Flat:
+    kinds: dict[type, Any] = {Noise: _under_noise, Squares: _under_sites, General: _under_function}
+    return jax.vmap(partial(kinds[type(observation)], observation))(theta, predictions)
 
-    def at(theta: jax.Array, prediction: jax.Array) -> tuple[jax.Array, ...]:
-        law, sigma, factor = noise.likelihood, noise._sigma(theta), noise._factor(theta)
-        residual = -noise.residual(prediction, theta)
-        if isinstance(law, Binomial):  # its `sigma` holds the trials
-            trials = jnp.where(noise.counts, sigma, jnp.nan)
-            prediction = trials * (jax.nn.sigmoid(prediction) if law.logits else prediction)
-        if not isinstance(law, Gaussian | StudentT | Censored):
-            sigma = jnp.full_like(prediction, jnp.nan)
-        return prediction, sigma if factor is None else jnp.linalg.norm(factor, axis=1), residual
 
-    return jax.vmap(at)(theta, predictions)
+def _under_noise(noise: Noise, theta: jax.Array, prediction: jax.Array) -> _Flat:
+    law, sigma, factor = noise.likelihood, noise._sigma(theta), noise._factor(theta)
+    flat = _Flat(prediction, jnp.nan, -noise.residual(prediction, theta), noise.counts)
+    if isinstance(law, Binomial):  # its `sigma` holds the trials
+        chance = jax.nn.sigmoid(prediction) if law.logits else prediction
+        return flat._replace(expected=chance * jnp.where(noise.counts, sigma, jnp.nan))
+    if isinstance(law, Censored):
+        return flat._replace(sigma=sigma, limit=1.0 * law.upper - 1.0 * law.lower)
+    if isinstance(law, Gaussian | StudentT):
+        return flat._replace(sigma=sigma if factor is None else jnp.linalg.norm(factor, axis=1))
+    return flat
+
+
+def _under_sites(sites: Squares, theta: jax.Array, prediction: jax.Array) -> _Flat:
+    """A program's laws show only through their residuals."""
+    ones, offset = jnp.ones_like(prediction), prediction - sites.data
+    residual, slope = jax.jvp(lambda x: sites.residual(x, theta), (prediction,), (ones,))
+    # Independent normal noise has a residual in proportion to the offset.
+    is_normal = jnp.isclose(residual, slope * offset, rtol=_TOLERANCE, atol=0)
+    # A prediction of the datum itself, unlike one of a probability or its logit, has no residual there.
+    is_mean = jnp.abs(sites.residual(sites.data, theta)) < _TOLERANCE
+    sigma = jnp.where(is_normal & (slope > 0), 1 / slope, jnp.nan)
+    return _Flat(jnp.where(is_mean, prediction, jnp.nan), sigma, -residual, sites.counts)
+
+
+def _under_function(general: General, theta: jax.Array, prediction: jax.Array) -> _Flat:
+    """A point that is left out holds a one, and has no effect on the likelihood."""
+    is_idle = jax.grad(general.log_fit)(prediction, theta) == 0
+    return _Flat(prediction, jnp.nan, general.data - prediction, ~(is_idle & (general.data == 1)))
