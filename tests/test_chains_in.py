@@ -126,10 +126,12 @@ def test_a_weighted_chain(method):
 
 
 @METHODS
-def test_a_million_draws_are_thinned(method):
+def test_a_million_draws_are_thinned(method, posterior):
     result = upsample(decay_target(), decay_exact().draws(1_000_000), method=method)
     decay_exact().check(result, num_base=10_000)
-    assert result.diagnostics.jacobian_calls <= (600 if isinstance(method, tj.Atlas) else 10_000)
+    # The atlas spends about what it does on 200 draws.
+    most = 2 * posterior.diagnostics.jacobian_calls if isinstance(method, tj.Atlas) else 10_000
+    assert result.diagnostics.jacobian_calls <= most
 
 
 def test_unconstrained_coordinates_get_a_warning():

@@ -66,9 +66,11 @@ def test_rescaling_and_reordering_the_parameters(method, seed, powers, swap, fli
 @given(seed=seeds)
 def test_rotating_the_ambient_space(method, seed):
     problem = random_problem(seed)
-    plain, rotated = (
-        run(problem, method, r, np.eye(2)) for r in (np.eye(6), stats.ortho_group.rvs(6, random_state=seed))
-    )
+    rotated = run(problem, method, stats.ortho_group.rvs(6, random_state=seed), np.eye(2))
     problem[2].check(rotated)
+    if isinstance(method, tj.Atlas):  # an adaptive run repeats in law, not sample for sample
+        known.check_evidence(rotated, problem[2].log_evidence)
+        return
+    plain = run(problem, method, np.eye(6), np.eye(2))
     np.testing.assert_allclose(rotated.samples, plain.samples, atol=1e-6)
     np.testing.assert_allclose(rotated.weights, plain.weights, rtol=1e-5, atol=1e-12)

@@ -144,7 +144,7 @@ def test_progress(stream, wanted, shown, monkeypatch):
     monkeypatch.setattr(progress, "_PATIENCE_SECONDS", 0)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     upsample(decay_target(), progress=wanted)
-    assert ("round 8 of at most 16" in sys.stderr.getvalue()) == shown
+    assert ("evaluations, 1 mode" in sys.stderr.getvalue()) == shown
 
 
 def test_progress_is_shown_in_a_notebook_and_silent_under_a_trace(monkeypatch, capsys):
@@ -153,4 +153,4 @@ def test_progress_is_shown_in_a_notebook_and_silent_under_a_trace(monkeypatch, c
     jax.eval_shape(lambda: known.sample(decay_target(), progress=True))
     assert capsys.readouterr().err == ""
     upsample(decay_target())
-    assert "drawing 20,000 samples" in capsys.readouterr().err
+    assert "drawing (20,000 samples)" in capsys.readouterr().err

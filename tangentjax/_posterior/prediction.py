@@ -75,7 +75,7 @@ def compare(model: Model, points: jax.Array) -> tuple[list[Comparison], str]:
     _require_prediction(model)
     observation, ambient = model.observation, model.observation.ambient
     flat = _per_draw(observation, *_evaluate(model, points, Batcher()))
-    shown = np.where(np.any(flat.counts, 0), 1, np.nan)
+    shown = np.where(np.any(flat.counts, 0), np.ones(ambient.size), np.nan)
     columns = [shown * np.median(x, 0) for x in (flat.sigma, flat.limit, flat.residual)]
     columns = [shown * np.asarray(observation.data), *columns, np.asarray(flat.expected)]
     comparisons, start = [], 0
