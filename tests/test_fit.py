@@ -146,7 +146,7 @@ def test_successes_limits_and_correlated_noise(posterior):
     above, _ = axes(likelihood=tj.Censored(upper=limits))
     np.testing.assert_array_equal(drawn(above, "upper limit").get_ydata(), DATA[limits])
     _, below = axes(sigma=None, cov=lambda theta: 0.04 * jnp.eye(8) + 0.01)
-    assert below.get_ylabel() == "whitened residual"
+    assert below.get_ylabel() == "whitened\nresidual"
     assert residuals(below)[0] == pytest.approx((DATA[0] - median[0]) / 0.05**0.5)
 
 

@@ -1,6 +1,7 @@
 """The data with the model's credible band, above their residuals."""
 
 import math
+import textwrap
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from .plots import MAIN_COLOUR, shown_as
 
 _MOST_SERIES = 6  # an array with more rows than this, such as an image, shares one panel
 _MOST_ACROSS = 3
+_LABEL_WIDTH = 16  # characters that fit beside a panel of residuals
 _MOST_ERROR_BARS = 300  # more would merge, and hide the band
 _DATA_COLOUR, _LEFT_OUT_COLOUR = "#222222", "#999999"
 
@@ -36,6 +38,7 @@ def fit_plot(
     across = -(-len(panels) // down)
     figure = pyplot.figure(figsize=(2 + 4 * across, 0.4 + 4 * down), layout="constrained")
     grid = figure.add_gridspec(2 * down, across, height_ratios=[3, 1] * down)
+    label = textwrap.fill(residual_kind, _LABEL_WIDTH)
     for index, panel in enumerate(panels):
         row, column = divmod(index, across)
         above = figure.add_subplot(grid[2 * row, column], title=shown_as(panel.title))
@@ -43,7 +46,7 @@ def fit_plot(
         _draw_model(above, panel, probabilities)
         _draw_data(above, below, panel)
         above.tick_params(labelbottom=False)
-        below.set(xlabel="index" if x is None else "", ylabel="" if column else residual_kind)
+        below.set(xlabel="index" if x is None else "", ylabel="" if column else label)
     entries = {
         label: handle
         for axis in figure.axes
