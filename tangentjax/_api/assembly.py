@@ -40,7 +40,7 @@ def assemble(
         checks = posterior.diagnostics, posterior.log_evidence_error
         report, error = without_derivative("A diagnostic", checks, model)
         posterior = dataclasses.replace(posterior, diagnostics=report, log_evidence_error=error)
-    return dataclasses.replace(posterior, _atlas=atlas, _model=frozen(model))
+    return dataclasses.replace(posterior, _atlas=atlas, _model=model)
 
 
 _judge = stage(judge_weights)
@@ -59,7 +59,7 @@ def _rounding(model: Model, draws: Draws, ess: jax.Array) -> jax.Array:
     return flag(Fault.ROUNDING, (model.epsilon * noise > _ROUNDING_LIMIT) | coarse)
 
 
-@stage
+@stage(work="brief")
 def _assemble(
     model: Model, draws: Draws, ess: jax.Array, pareto_k: jax.Array, status: jax.Array
 ) -> Posterior:
@@ -75,7 +75,9 @@ def _assemble(
         pareto_k,
         usable(draws.error),
         usable(draws.epsilon),
-        *(jnp.int32(count) for count in (calls.alpha, calls.jacobian + calls.gradient, calls.hessian)),
+        jnp.int32(calls.alpha),
+        jnp.int32(calls.jacobian + calls.gradient),
+        jnp.int32(calls.hessian),
         jnp.int32(calls.evaluations(model.size)),
         jnp.int32(draws.num_modes),
         jnp.zeros(MOST_MODES) if draws.mode_shares is None else draws.mode_shares,

@@ -12,7 +12,7 @@ from .._atlas.options import MOST_EVALUATIONS, Atlas
 from .._chain import run
 from .._chain.kernels import MALA, Kernel
 from .._chain.run import Chain, Plan
-from .._core import checks
+from .._core import chance, checks
 from .._core.batching import Batcher
 from .._core.gradients import frozen, without_derivative
 from .._core.progress import Progress
@@ -269,7 +269,12 @@ def _chain(request: Request, plan: Plan, batcher: Batcher, progress: Progress) -
     effort = search.Effort.of(request.num_starts, np.int32(MOST_EVALUATIONS), request.trust_init)
     progress("searching for modes", request.init)
     found = search.run(
-        search_key, request.model, search.begin(request.model, request.init), effort, batcher, lambda _: None
+        chance.seed_of(search_key),
+        request.model,
+        search.begin(request.model, request.init),
+        effort,
+        batcher,
+        lambda _: None,
     )
     return run.run(chain_key, request.model, found, plan, batcher, progress)
 

@@ -47,7 +47,7 @@ def require_all(
     if isinstance(method, Projection):
         require_derivatives(batcher, model, order_of(method, model))
         return
-    sizes = Sizes.of(method, model, base_length)
+    sizes = Sizes.of(method, model, base_length, batcher.budget)
     require_derivatives(batcher, model, sizes.order)
     batcher.require(
         2 * sizes.charts * math.prod(sizes.chart_shape) * float_dtype().itemsize,

@@ -191,7 +191,7 @@ class Posterior(WeightedSamples):
     def _draw(self, key: jax.Array, count: int, batcher: Batcher) -> "Posterior":
         atlas = self._usable_atlas()
         limits.require_samples(batcher, count, self._layout.size)
-        (theta, log_weights), calls = finished.draw(key, atlas, self._model, count, batcher)
+        (theta, log_weights), calls = finished.draw(key, atlas, frozen(self._model), count, batcher)
         result = frozen(self)._with_weights(
             in_user_coordinates(self._coordinates(), theta), log_weights, calls
         )
@@ -315,9 +315,11 @@ class Posterior(WeightedSamples):
 def load(path: str | os.PathLike[str], target: Target | None = None) -> Posterior:
     """Reads what `Posterior.save` wrote. It runs no code from the file.
 
-    `path` is the file. `target` is needed for `predict`, `plot_fit` and `with_prior`, and to use the atlas again (`draw`,
-    `log_density`) when that relies on the target's functions: a prior that is not flat, noise that is not plain
-    Gaussian, or weights from the model itself.
+    Args:
+        path: The file.
+        target: Needed for `predict`, `plot_fit` and `with_prior`, and to use the atlas again (`draw`,
+            `log_density`) when that relies on the target's functions: a prior that is not flat, noise that
+            is not plain Gaussian, or weights from the model itself.
     """
     fields = files.read(path)
     if target is None or fields["_made_by"] == "derive":

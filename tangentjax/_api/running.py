@@ -23,8 +23,8 @@ def run_atlas(
     if inside_trace(request):
         if checkpoint is not None:
             raise ValueError(
-                "`checkpoint` writes a file between rounds, which cannot be done under jit, vmap or scan. Make "
-                "the call outside them, or leave `checkpoint` out."
+                "`checkpoint` writes a file between rounds, which cannot be done under jit, vmap or scan. "
+                "Make the call outside them, or leave `checkpoint` out."
             )
         return _traced(request, options)
 
@@ -58,13 +58,14 @@ def _traced(request: Request, options: Options) -> tuple[Draws, Finished]:
 
 def _describe(run: Run, size: int) -> str:
     """The stage, the evaluations spent, the modes found and the current error."""
-    modes = "" if run.search is None else f", {int(run.search.peaks.weighty.sum())} modes found"
+    found = 0 if run.search is None else int(run.search.peaks.weighty.sum())
+    modes = f", {found} mode{'s' * (found > 1)} found" * bool(found)
     if run.building is None:
         assert run.search is not None
         return f"searching: {int(run.search.calls.evaluations(size)):,} evaluations{modes}"
     monitor, totals = run.building.state.monitor, run.building.state.totals
     stage = (
-        f"drawing ({int(totals.count):,} samples)"
+        f"drawing ({int(totals.filled):,} samples)"
         if monitor.keeping
         else f"refining (round {int(monitor.rounds)})"
     )

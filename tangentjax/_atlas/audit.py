@@ -27,8 +27,8 @@ _LARGEST_LOG_WEIGHT = 30.0  # over the mean, so that squares stay within float32
 
 class Probes(NamedTuple):
     theta: jax.Array  # (slots, s), the chosen ones first
-    count: jax.Array
-    index: jax.Array  # (slots,), their places in the batch
+    filled: jax.Array
+    places: jax.Array  # (slots,), their places in the batch
     inclusion: jax.Array  # (slots,), of each draw in the batch
     chance: jax.Array  # (slots,), the same before it is scaled and capped
 
@@ -81,7 +81,7 @@ class Sums(NamedTuple):
 
     @property
     def error(self) -> jax.Array:
-        """The Hellinger distance. The two densities are not normalised apart, which would hide a false peak."""
+        """The Hellinger distance. Normalising the two densities apart would hide a false peak."""
         total = jnp.maximum(2 * self.covered + self.missed, self.covered)
         return jnp.minimum(jnp.sqrt(self.squared_error / total), 1)
 
@@ -89,6 +89,7 @@ class Sums(NamedTuple):
 class Audited(NamedTuple):
     log_weights: jax.Array  # (slots,), the model's own where it was called
     log_mean: jax.Array  # over the draws inside the bounds, unswayed by a few outliers
+    usual: jax.Array  # the posterior mean of the log density, in the frame
     efficiency: jax.Array  # the effective share of those draws
     harm: jax.Array  # (slots,), each audited draw's squared error, over the mean weight
     probed: jax.Array  # (slots,)
@@ -137,7 +138,7 @@ def choose_probes(batch: Batch, share: Any, most: Any, offset: jax.Array) -> Pro
 def correct(batch: Batch, probes: Probes, values: Values) -> Audited:
     slots, possible = len(batch.x), jnp.isfinite(batch.log_ratio)
     count = possible.sum()
-    places = jnp.where(jnp.arange(slots) < probes.count, probes.index, slots)
+    places = jnp.where(jnp.arange(slots) < probes.filled, probes.places, slots)
     probed = jnp.zeros(slots, bool).at[places].set(True, mode="drop")
     log_fit = batch.estimate.log_fit.at[places].set(values.log_fit, mode="drop")
     log_weights = nan_to_impossible(log_fit + batch.log_ratio)
@@ -157,7 +158,7 @@ def correct(batch: Batch, probes: Probes, values: Values) -> Audited:
         (others * stands_for * gap**2).sum(),
         (others * harm).sum(),
         jnp.where(probed, 0, weights).sum(),
-        weights.sum() * (probes.count > 0),
+        weights.sum() * (probes.filled > 0),
         probed.sum(dtype=weights.dtype),
         (probed & jnp.isnan(log_fit) & (approximate > 0.01)).sum(dtype=weights.dtype),
     )
@@ -169,4 +170,5 @@ def correct(batch: Batch, probes: Probes, values: Values) -> Audited:
     # Truncated as the final weights are (Ionides 2008), so that one stray draw does not decide it.
     kept = jnp.minimum(_relative(log_weights, log_mean), 2 * jnp.sqrt(count))
     efficiency = jnp.nan_to_num(kept.sum() ** 2 / (kept**2).sum() / count)
-    return Audited(log_weights, log_mean, efficiency, harm, probed, sums, curve)
+    usual = jnp.where(kept > 0, kept * (log_weights + batch.log_proposal), 0).sum() / kept.sum()
+    return Audited(log_weights, log_mean, usual, efficiency, harm, probed, sums, curve)

@@ -41,7 +41,7 @@ def from_chart(
     root, pivots = _pivoted_root(metric)
     inverse = invert(root)
     factor = matmul(to_frame, inverse)
-    # A full Newton step returns to a thin ridge. Along a soft direction it would leave the chart's place bare.
+    # A full Newton step returns to a thin ridge. Along a soft direction it would leave this place bare.
     softness = jnp.minimum(1 / pivots, 1)
     shift = jnp.clip(matmul(gradient, inverse), -_LONGEST_SHIFT, _LONGEST_SHIFT) * (
         1 - jnp.sqrt(softness) / 2
@@ -51,7 +51,7 @@ def from_chart(
     features = features_of(size)
     rows = jnp.asarray(features.linear, float).at[:, 0].set(-shift)
     if features.low.any():
-        # The density has the cubic term y_a y_b y_c T_abc / 2. Each monomial goes to its stiffest factor's row.
+        # Each monomial of the density's cubic term, y_a y_b y_c T_abc / 2, goes to its stiffest factor's row.
         tensor = einsum("def,da,eb,fc->abc", christoffel, factor, factor, factor)
         tensor = tensor + tensor.transpose(1, 0, 2) + tensor.transpose(1, 2, 0)
         bends = tensor[:, features.low - 1, features.high - 1] / (1 + (features.low == features.high))

@@ -13,10 +13,10 @@ from .._core.trees import is_traced, record, repeat_while, static
 from .._geometry.evaluation import num_slots
 from .._target.coordinates import Coordinates
 from .._target.model import Model, nan_to_impossible
-from . import control, pool, rounds, sampling
+from . import monitoring, pool, rounds, sampling
 from .mixture import Mixture
 from .options import UNLIMITED
-from .pool import Contribution, Reservoir, Totals
+from .pool import SURPLUS_DRAWS, Contribution, Reservoir, Totals
 from .sampling import Sequences
 from .surrogate import Surrogate
 
@@ -47,14 +47,14 @@ def draw(
     key: jax.Array, atlas: Finished, model: Model | None, count: int, batcher: Batcher
 ) -> tuple[Reservoir, jax.Array]:
     """`count` new samples in working coordinates, and the calls that they took."""
-    surrogate = atlas.surrogate
+    surrogate, seed = atlas.surrogate, rounds.seeds_of(key)[0]
     if not is_traced(atlas.true_share) and atlas.true_share == 0:
         model = None
 
     def add_batch(state: _Drawing) -> _Drawing:
-        chance = rounds.chance_of(key, state.batches)
+        luck = rounds.luck_of(seed, state.batches)
         proposed = sampling.propose(
-            chance.sequences,
+            luck.sequences,
             surrogate.frame,
             surrogate.window,
             atlas.mixture,
@@ -62,18 +62,16 @@ def draw(
             state.tries,
             batcher,
         )
-        batch = sampling.weigh(surrogate, proposed.density, proposed.x, proposed.count, batcher)
+        batch = sampling.weigh(surrogate, proposed.density, proposed.x, proposed.filled, batcher)
         audited, calls = rounds.audited_weights(
-            model, batch, atlas.true_share, np.int32(UNLIMITED * (model is not None)), chance.probes, batcher
+            model, batch, atlas.true_share, np.int32(UNLIMITED * (model is not None)), luck.probes, batcher
         )
         new = Contribution(
-            batch.theta, audited.log_weights, audited.sums, proposed.count, state.tries, atlas.efficiency
+            batch.theta, audited.log_weights, audited.sums, proposed.filled, state.tries, atlas.efficiency
         )
-        reservoir, totals = rounds.keep(state.reservoir, state.totals, new, chance.thinning)
-        counters = _count(
-            state._replace(reservoir=None, totals=totals), calls, atlas.mixture, atlas.efficiency, count
-        )  # type: ignore[arg-type]
-        return _Drawing(reservoir, totals, proposed.sequences, *counters)
+        reservoir, totals = rounds.keep(state.reservoir, state.totals, new, luck.thinning)
+        tries = _next_tries(totals, atlas.efficiency, count, num_slots(len(surrogate.frame.centre)))
+        return _Drawing(reservoir, totals, proposed.sequences, state.batches + 1, state.calls + calls, tries)
 
     last = repeat_while(
         lambda state: state.tries > 0, add_batch, _begin(atlas.mixture, count), using=(key, atlas)
@@ -88,22 +86,15 @@ _samples_of = stage(pool.samples_of)
 def _begin(mixture: Mixture, count: int) -> _Drawing:
     size, zero = mixture.centre.shape[1], jnp.int32(0)
     first = Reservoir.empty(count, size), Totals.zero(), Sequences.start(mixture)
-    return _Drawing(*first, zero, zero, jnp.int32(min(count + 64, num_slots(size))))
+    return _Drawing(*first, zero, zero, jnp.int32(min(count + SURPLUS_DRAWS, num_slots(size))))
 
 
-@stage
-def _count(
-    state: _Drawing, calls: Any, mixture: Mixture, efficiency: jax.Array, count: Any
-) -> tuple[jax.Array, ...]:
-    totals = state.totals
-    inside, tried = totals.draws, totals.tries / efficiency
-    unfilled = jnp.where(totals.count >= 0.9999 * count, 0, count - totals.count)
-    wanted = jnp.maximum(unfilled, control.draws_for(count, efficiency) - count * 1e-4 - inside)
-    tries = jnp.minimum(
-        64 + 1.01 * wanted * tried / jnp.maximum(inside, 1), num_slots(mixture.centre.shape[1])
-    )
-    more = (wanted > 0) & (tried < _MOST_TRIES * (count + 64.0))
-    return state.batches + 1, state.calls + calls, jnp.int32(tries * more)
+@stage(work="brief")
+def _next_tries(totals: Totals, efficiency: jax.Array, count: Any, slots: Any) -> jax.Array:
+    tried, unfilled = totals.tries / efficiency, (count - totals.filled) * (totals.ess == 0)
+    wanted = jnp.maximum(unfilled, jnp.floor(monitoring.draws_for(count, efficiency) - totals.draws))
+    tries = jnp.minimum((wanted + SURPLUS_DRAWS) * tried / jnp.maximum(totals.draws, 1), slots)
+    return jnp.int32(tries * ((wanted > 0) & (tried < _MOST_TRIES * (1.0 * count + SURPLUS_DRAWS))))
 
 
 @stage

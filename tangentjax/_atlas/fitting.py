@@ -10,9 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.factoring import whitening
 from .._core.linalg import matmul
-from .._core.trees import choose, take
+from .._core.trees import choose, take, write_at
 from .components import is_usable, without_rounding
 from .mixture import Mixture, Tries, features_of, substitute, widening
 
@@ -23,6 +22,7 @@ _POWERS, _LEAST_EFFECTIVE = (1.0, 0.5, 0.25, 0.1), 0.15
 _OUTSIDE_WEIGHT = 0.85
 _MEMORY, _EXPERIENCE_SHARE = 0.95, 0.15  # how past draws fade, and how much they hold a component back
 _MOST_CHANGE = 4.0  # of a variance in one step
+_FURTHEST = 100.0  # in a component's own coordinates
 _MASS_INERTIA = 40.0  # draws' worth
 _LEAST_MASS = 1e-12
 
@@ -52,18 +52,21 @@ def refit(mixture: Mixture, tries: Tries, log_weights: jax.Array, inside: jax.Ar
     usual = (within + outside * (tries.number - within)) / jnp.maximum(tries.number, 1)
 
     data = jnp.column_stack([weights, jnp.where(tries.wide, 1 / widening(size), 1), tries.y, tries.z])
-    data = jnp.pad(jnp.where(jnp.isfinite(data).all(1, keepdims=True), data, 0), ((0, _TILE), (0, 0)))
+    # Quadratics of quadratics throw a rare draw very far, and it would decide the whole regression.
+    data = jnp.pad(
+        jnp.where((jnp.abs(tries.y) < _FURTHEST).all(1, keepdims=True), data, 0), ((0, _TILE), (0, 0))
+    )
     starts = jnp.cumsum(tries.number) - tries.number
 
-    def update(index: Any, mixture: Mixture) -> Mixture:
+    def update(index: Any, fitted: Mixture) -> Mixture:
+        # Reading `fitted` here would make XLA copy all of it at each step.
         old = take(mixture, index)
         sums = _sums(data, starts[index], tries.number[index], usual[index])
         new = _step(old, *(part * effective[index] / jnp.maximum(within[index], 1) for part in sums))
-        return jax.tree.map(
-            lambda whole, part: whole.at[index].set(part), mixture, choose(is_usable(new), new, old)
-        )
+        new = choose(is_usable(new), new, old)
+        return write_at(fitted, index, jax.tree.map(lambda part: part[None], new))
 
-    fitted = jax.lax.fori_loop(1, mixture.count, update, mixture)
+    fitted = jax.lax.fori_loop(1, mixture.used, update, mixture)
     # As if no draws were lost to the bounds, since those cost almost nothing.
     mass = mixture.mass + (mixture.shares * total[:, 0] / jnp.maximum(within, 1) - mixture.mass) * within / (
         within + _MASS_INERTIA
@@ -89,6 +92,7 @@ def _sums(data: jax.Array, start: jax.Array, number: jax.Array, usual: jax.Array
         mine = tile * _TILE + jnp.arange(_TILE) < number
         pull, regressors = jnp.where(mine, rows[:, 1], 0), _regressors(y, z)
         both = jnp.column_stack([regressors * weights[:, None], z * (weights - usual)[:, None]])
+        y = jnp.clip(y, -_MOST_CHANGE, _MOST_CHANGE)
         moments = jnp.column_stack([jnp.ones_like(weights), y, y**2])
         return totals[0] + matmul(regressors.T * pull, both), totals[1] + matmul(pull * weights, moments)
 
@@ -97,19 +101,35 @@ def _sums(data: jax.Array, start: jax.Array, number: jax.Array, usual: jax.Array
     return products[:, :terms], products[:, terms:], moments
 
 
+def _regress(gram: jax.Array, products: jax.Array) -> jax.Array:
+    """(features, s) coefficients by the sweep operator (Goodnight 1979), each column stopping at its own y_i.
+
+    LAPACK would use threads for a matrix of this size, and is then ten times slower on a busy machine.
+    """
+    earlier = features_of(products.shape[1]).earlier
+    open_columns = jnp.asarray(np.vstack([np.ones(gram.shape, bool), earlier]).T)
+
+    def sweep(index: Any, table: jax.Array) -> jax.Array:
+        pivot = table[index] / table[index, index] * open_columns[index]
+        column = table[:, index] - (jnp.arange(len(table)) == index)
+        return table - column[:, None] * pivot
+
+    table = jax.lax.fori_loop(0, len(gram) - 1, sweep, jnp.hstack([gram, products]))
+    return jnp.where(earlier.T, table[:, len(gram) :], 0)
+
+
 def _step(old: Mixture, gram: jax.Array, products: jax.Array, moments: jax.Array) -> Mixture:
-    """Ridge regression of each z_i on the features before y_i. One Cholesky factor serves them all."""
+    """Ridge regression of each z_i on the features before y_i."""
     size, draws = len(old.centre), moments[0]
     features = features_of(size)
     own = np.nonzero(features.linear)[1]
     # The old fit counts as a few draws for each number in a row, and more as it has seen more.
     inertia = 2.0 * size + 8 + _EXPERIENCE_SHARE * old.experience
     bend_inertia = (inertia + len(gram)) * jnp.maximum(jnp.diag(gram) / (draws + 1), 1)
-    white = whitening(gram + jnp.diag(jnp.where(features.low == 0, inertia, bend_inertia)))
-    explained = jnp.where(features.earlier.T, matmul(white, products), 0)
-    change = matmul(explained.T, white)
+    change = _regress(gram + jnp.diag(jnp.where(features.low == 0, inertia, bend_inertia)), products).T
+    explained = (change * products.T).sum(1)
     change = matmul(change[:, own], old.rows) + change.at[:, own].set(0)
-    variance = 1 + (products[own, np.arange(size)] - (explained**2).sum(0)) / (inertia + draws)
+    variance = 1 + (products[own, np.arange(size)] - explained) / (inertia + draws)
     rows = (old.rows - change) / jnp.sqrt(jnp.clip(variance, 1 / _MOST_CHANGE, _MOST_CHANGE))[:, None]
 
     # Standardising y again keeps the ridge meaningful after the component has moved.

@@ -8,33 +8,34 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from .._core.batching import Batcher
 from .._core.factoring import cholesky
 from .._core.linalg import apply, largest, log_abs_diagonal
 from .._core.selecting import compact, running_count
 from .._core.stages import stage
-from .._core.trees import choose, join, take
+from .._core.trees import choose, join, take, when
 from .._geometry.charts import Chart, make_chart
 from .._geometry.frame import Frame
 from .._target import derivatives
+from .._target.domain import Domain
 from .._target.model import Calls, Model
 from . import components
 from .audit import Audited
+from .mirroring import Mirrors
 from .mixture import Mixture
 from .sampling import Batch
 from .scouting import Scouts
 from .surrogate import Surrogate
 
-EACH = 24  # sites in a round for each of the two reasons
-SITES = 2 * EACH
+SITES = 48  # in a round, of which the surrogate's needs may take half
 GRAIN = 1  # charts in a batch
 _CANDIDATES = 192
-_LEAST_VARIANCE = 0.004  # that a draw must add to the mean square weight, to get a component
-# A scout gets a component if a draw there would have this many times the mean weight, and its patch this mass.
-_SCOUT_WEIGHT, _SCOUT_MASS = 8.0, 1e-5
-_UNREACHED_WEIGHT = 100.0  # beyond which the draws are unlikely to report that mass
+# A draw gets a component if it adds this much to the mean square weight. The bar is higher while the weights
+# are uneven all over, since one more component then gains little, unless they are hopeless without many more.
+_LEAST_VARIANCE = 0.003
+_EFFICIENCIES, _BARS = (0.06, 0.12, 0.2, 0.4, 0.8), (4.0, 40.0, 25.0, 6.0, 1.5)
+_REMOTE_PRIORITY = 1e4
 _MOST_NEW_MASS = 0.03  # for one component, until its own draws say more
 # A chart is taken to be at a pole if the surrogate was this much too high in log density, and its
 # patch is this many times smaller than the nearest chart's.
@@ -45,7 +46,7 @@ class Sites(NamedTuple):
     """Where to make charts. Each array has the leading axis SITES."""
 
     theta: jax.Array
-    count: jax.Array
+    filled: jax.Array
     log_shortfall: jax.Array  # of the mixture's density in the frame; -inf where no component is wanted
     log_fit: jax.Array  # what the surrogate said there
     nearest: jax.Array  # chart
@@ -60,7 +61,7 @@ class Charted(NamedTuple):
 
 class _Candidates(NamedTuple):
     batch: Batch
-    need: jax.Array  # (2, n), for a component and for a chart
+    need: Any  # (2, n), for a component and for a chart
     log_shortfall: jax.Array
     unreached: jax.Array
 
@@ -85,17 +86,16 @@ def _from_draws(batch: Batch, audited: Audited) -> _Candidates:
     excess = audited.log_weights - audited.log_mean
     variance = jnp.maximum(jnp.exp(jnp.minimum(excess, 30)) - 2, 0) ** 2 / count
     # The root keeps a single huge fault from taking every chart.
-    need = jnp.stack([variance * audited.probed / _LEAST_VARIANCE, jnp.sqrt(audited.harm * audited.probed)])
+    bar = _LEAST_VARIANCE * jnp.interp(audited.efficiency, jnp.array(_EFFICIENCIES), jnp.array(_BARS))
+    need = jnp.stack([variance / bar, jnp.sqrt(audited.harm)]) * audited.probed
     return _Candidates(batch, need, batch.log_proposal + excess, jnp.zeros_like(excess))
 
 
-def _from_scouts(scouts: Scouts, log_evidence: jax.Array) -> _Candidates:
-    batch = take(scouts.batch, slice(len(scouts.log_density)))
-    log_density = scouts.log_density - log_evidence
-    excess, mass = log_density - batch.log_proposal, jnp.exp(jnp.minimum(log_density + scouts.log_volume, 0))
-    need = jnp.where(excess > np.log(_SCOUT_WEIGHT).item(), mass / _SCOUT_MASS, 0)
-    unreached = jnp.where(excess > np.log(_UNREACHED_WEIGHT).item(), mass, 0)
-    return _Candidates(batch, jnp.stack([need, 0 * need]), log_density, unreached)
+def _from_scouts(scouts: Scouts) -> _Candidates:
+    # Draws will report the rest sooner or later, but only a scout can report a remote place.
+    need = scouts.need * jnp.where((scouts.unreached > 0) & (scouts.need > 1), _REMOTE_PRIORITY, 1)
+    batch = take(scouts.batch, slice(len(need)))
+    return _Candidates(batch, jnp.stack([need, 0 * need]), scouts.log_density, scouts.unreached)
 
 
 class Wants(NamedTuple):
@@ -105,11 +105,10 @@ class Wants(NamedTuple):
 
 @stage
 def choose_sites(
-    surrogate: Surrogate, batch: Batch, audited: Audited, scouts: Scouts, tries: Any, wants: Wants
+    surrogate: Surrogate, batch: Batch, audited: Audited, scouts: Scouts, wants: Wants
 ) -> tuple[Sites, jax.Array]:
     """Also returns the mass that scouts found beyond the mixture's reach."""
-    log_evidence = audited.log_mean + jnp.log(jnp.isfinite(batch.log_ratio).sum().astype(float) / tries)
-    size, parts = batch.x.shape[1], (_from_draws(batch, audited), _from_scouts(scouts, log_evidence))
+    size, parts = batch.x.shape[1], (_from_draws(batch, audited), _from_scouts(scouts))
     need = jnp.nan_to_num(jnp.concatenate([part.need for part in parts], 1))
     every = join(*(part._replace(need=None) for part in parts))
     best = largest(need, _CANDIDATES)
@@ -118,15 +117,20 @@ def choose_sites(
     metric = jnp.stack([surrogate.charts.metric[nearest[0]], surrogate.nearness[nearest[1]]])
     radius = points.estimate.distance.at[0].set(2.0 * size + 4)
     picks, left = jax.vmap(spread_out, (0, 0, 0, 0, None))(
-        points.x, metric, radius, jnp.take_along_axis(need, best, 1), EACH
+        points.x, metric, radius, jnp.take_along_axis(need, best, 1), SITES
     )
     picks = jnp.take_along_axis(best, picks, 1)
-    useful = jnp.stack([left[0] > 1, (left[1] > 0) & wants.charts])
+    useful = jnp.stack(
+        [
+            left[0] > 1,
+            (left[1] > 0) & wants.charts & ~surrogate.charts.valid[-1] & (jnp.arange(SITES) < SITES // 2),
+        ]
+    )
     useful = useful.at[1].min(~((picks[1][:, None] == picks[0]) & useful[0]).any(1))
     unreached = jnp.where(useful[0], every.unreached[picks[0]], 0).sum()
 
     # The two kinds take turns, so that a small budget serves both.
-    order, count = compact(useful.T.ravel())
+    order, count = compact(useful.T.ravel(), SITES)
     chosen = take(every, picks.T.ravel()[order])
     sites = Sites(
         surrogate.window.wrap(chosen.batch.theta),
@@ -138,7 +142,7 @@ def choose_sites(
     return sites, unreached
 
 
-@stage(static_argnames=("order", "batcher"))
+@stage(work="model", static_argnames=("order", "batcher"))
 def make_charts(
     model: Model,
     frame: Frame,
@@ -161,24 +165,47 @@ def make_charts(
     return Charted(charts, born, log_prior, Calls().plus(derivatives.cost(model, order), ran))
 
 
-def grow(surrogate: Surrogate, mixture: Mixture, sites: Sites, charted: Charted) -> tuple[Surrogate, Mixture]:
-    charts, mixture = _append(surrogate.charts, mixture, sites, charted)
+def grow(
+    surrogate: Surrogate, mixture: Mixture, sites: Sites, charted: Charted, mirrors: Mirrors | None = None
+) -> tuple[Surrogate, Mixture]:
+    charts, born = _append(surrogate.charts, mixture.mass, sites, charted)
+    mixture = _insert(mixture, born)
+    if mirrors is not None:
+        place = surrogate.frame, surrogate.window
+        mixture = when(
+            mirrors.filled, lambda mixture: _insert_images(mixture, born, mirrors, *place), mixture
+        )
     return dataclasses.replace(surrogate, charts=charts), mixture
 
 
-@stage(donate_argnums=0)
-def _append(charts: Chart, mixture: Mixture, sites: Sites, charted: Charted) -> tuple[Chart, Mixture]:
+@stage(work="brief", donate_argnums=0)
+def _append(charts: Chart, masses: jax.Array, sites: Sites, charted: Charted) -> tuple[Chart, Mixture]:
+    """The charts with the new ones, and the new components, of which those not wanted have no mass."""
     new, born = _flatten_poles(charts, sites, charted.charts), charted.components
     slots = jnp.where(new.valid, charts.valid.sum() + running_count(new.valid) - 1, len(charts.valid))
     charts = jax.tree.map(lambda whole, part: whole.at[slots].set(part, mode="drop"), charts, new)
 
-    # A new component takes an empty slot, or else that of the lightest.
     wanted = new.valid & jnp.isfinite(sites.log_shortfall) & jax.vmap(components.is_usable)(born)
-    mass = jnp.clip(jnp.exp(sites.log_shortfall - born.mass) / 2, 1e-9, _MOST_NEW_MASS)
-    lightest = largest(-mixture.mass.at[0].set(jnp.inf), SITES)[running_count(wanted) - 1]
-    slots = jnp.where(wanted & (mass > mixture.mass[lightest]), lightest, len(mixture.mass))
-    born = born._replace(mass=mass)
-    return charts, jax.tree.map(lambda whole, part: whole.at[slots].set(part, mode="drop"), mixture, born)
+    # A component starts with enough mass to draw from, and so to find what lies around it.
+    least = jnp.minimum(0.5 / (masses > 0).sum(dtype=masses.dtype), _MOST_NEW_MASS / 4)
+    mass = jnp.clip(jnp.exp(sites.log_shortfall - born.mass) / 2, least, _MOST_NEW_MASS)
+    return charts, born._replace(mass=jnp.where(wanted, mass, 0))
+
+
+@stage(work="brief")
+def _insert(mixture: Mixture, born: Mixture) -> Mixture:
+    """Each takes an empty slot, or else that of the lightest."""
+    lightest = largest(-mixture.mass.at[0].set(jnp.inf), len(born.mass))[running_count(born.mass > 0) - 1]
+    slots = jnp.where(born.mass > mixture.mass[lightest], lightest, len(mixture.mass))
+    return jax.tree.map(lambda whole, part: whole.at[slots].set(part, mode="drop"), mixture, born)
+
+
+@stage
+def _insert_images(
+    mixture: Mixture, born: Mixture, mirrors: Mirrors, frame: Frame, window: Domain
+) -> Mixture:
+    images, exist = mirrors.images(born, frame, window)
+    return _insert(mixture, images._replace(mass=images.mass * exist))
 
 
 def _flatten_poles(charts: Chart, sites: Sites, new: Chart) -> Chart:

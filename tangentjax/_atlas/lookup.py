@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from .._core.batching import Batcher
 
 _HUGE = 1e37  # within float32
+_USUAL_SLOTS = 4096  # up to which the rounding does not depend on their number
 _TILES = 64  # at a time
 
 
@@ -20,7 +21,7 @@ def smallest(
     Each index is written over its value's last bits, so plain minima find both. They vectorise, and
     `top_k` does not.
     """
-    mask = (1 << (slots - 1).bit_length()) - 1
+    mask = (1 << (max(slots, _USUAL_SLOTS) - 1).bit_length()) - 1
 
     def merge(block: Any, least: jax.Array) -> jax.Array:
         values = jnp.clip(block_values(block), 1e-30, _HUGE).astype(jnp.float32)

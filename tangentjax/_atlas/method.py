@@ -19,12 +19,14 @@ from .._search.search import Effort, Search
 from .._target import derivatives
 from .._target.model import Calls, Model
 from . import growth, rounds, seeding, verdict
-from .control import Monitor
 from .finished import Finished
+from .mirroring import Mirrors
+from .monitoring import Monitor
 from .options import Atlas, Limits, Sizes
 from .pool import Reservoir, Totals
 from .rounds import Setting, State
 from .sampling import Sequences
+from .scouting import Camps
 from .seeding import Planting, Seeds
 
 _SEED_SHARE = 0.3  # of the budget that the search leaves
@@ -64,7 +66,12 @@ class Run(NamedTuple):
 
 
 def _sizes(request: Request, options: Options) -> Sizes:
-    return Sizes.of(options.atlas, request.model, 0 if request.base is None else len(request.base.points))
+    return Sizes.of(
+        options.atlas,
+        request.model,
+        0 if request.base is None else len(request.base.points),
+        options.batcher.budget,
+    )
 
 
 def limits_of(request: Request, options: Options) -> Limits:
@@ -83,22 +90,22 @@ def effort_of(request: Request, options: Options) -> Effort | None:
 def advance(request: Request, options: Options, run: Run, watch: Callable[[Run], None]) -> Run:
     """Carries a run on to its end. `watch` sees it after each step."""
     model, batcher = request.model, options.batcher
-    search_key, seed_key, round_key, _ = _keys(request.key)
+    search_seed, planting_seed, round_seed = rounds.seeds_of(request.key)
     search, building = run
     if building is None:
         effort = effort_of(request, options)
         if effort is not None:
             search = search or searching.begin(model, request.init)
             search = searching.run(
-                search_key, model, search, effort, batcher, lambda state: watch(Run(state))
+                search_seed, model, search, effort, batcher, lambda state: watch(Run(state))
             )
-        building = begin(seed_key, request, options, search)
+        building = begin(planting_seed, request, options, search)
         raise_if_fatal(building.status)
         watch(Run(search, building))
 
     region = _region(model.prior, request.init) if search is None else search.region
     setting = Setting(
-        round_key, model, region, limits_of(request, options), _sizes(request, options), batcher
+        round_seed, model, region, limits_of(request, options), _sizes(request, options), batcher
     )
 
     def step(state: State) -> State:
@@ -106,15 +113,14 @@ def advance(request: Request, options: Options, run: Run, watch: Callable[[Run],
         watch(Run(search, building._replace(state=state)))
         return state
 
-    state = repeat_while(lambda state: state.monitor.running, step, building.state, using=(round_key, model))
+    state = repeat_while(lambda state: state.monitor.running, step, building.state, using=(round_seed, model))
     return Run(search, building._replace(state=state))
 
 
-_keys = stage(lambda key: tuple(jax.random.split(key, 4)))
 _region = stage(Region.of)
 
 
-def begin(key: jax.Array, request: Request, options: Options, search: Search | None) -> Building:
+def begin(seed: jax.Array, request: Request, options: Options, search: Search | None) -> Building:
     model, base, batcher = request.model, request.base, options.batcher
     sizes, limits = _sizes(request, options), limits_of(request, options)
     price = max(derivatives.cost(model, sizes.order).evaluations(model.size), 1)
@@ -122,21 +128,20 @@ def begin(key: jax.Array, request: Request, options: Options, search: Search | N
         limits.evaluations, Calls() if search is None else search.calls, price, model.size, batcher
     )
     base_charts = 0 if base is None else min(len(base.points), options.atlas.max_base)
-    planting = seeding.plant(
-        model, *seeding.select(key, model.domain, base, search, most, base_charts), sizes, batcher
-    )
+    selection = seeding.select(seed, model.domain, base, search, most, base_charts)
+    planting = seeding.plant(model, selection, sizes, batcher)
     *parts, status = _begin(planting, search, limits, options.num_samples)
     return Building(State(planting.surrogate, planting.mixture, *parts), planting.seeds, status)
 
 
-@stage(static_argnames=("size", "batcher"))
+@stage(work="brief", static_argnames=("size", "batcher"))
 def _most_seeds(evaluations: Any, spent: Calls, price: Any, size: int, batcher: Batcher) -> jax.Array:
     return jnp.maximum(
         batcher.affordable(_SEED_SHARE * (evaluations - spent.evaluations(size)) // price, growth.GRAIN), 1
     )
 
 
-@stage(static_argnames="num_samples")
+@stage(work="brief", static_argnames="num_samples")
 def _begin(planting: Planting, search: Search | None, limits: Limits, num_samples: int) -> tuple[Any, ...]:
     size, calls, status = planting.seeds.theta.shape[1], planting.calls, seeding.faults(planting)
     if search is not None:
@@ -147,6 +152,8 @@ def _begin(planting: Planting, search: Search | None, limits: Limits, num_sample
     monitor = monitor._replace(running=~is_fatal(status))
     return (
         Sequences.start(planting.mixture),
+        Camps.none(size),
+        Mirrors.none(size),
         Reservoir.empty(num_samples, size),
         Totals.zero(),
         monitor,
@@ -162,5 +169,5 @@ def conclude(request: Request, options: Options, building: Building) -> tuple[Dr
         state, building.seeds, limits, building.status, model.callable_anywhere, how
     )
     if request.base is not None:
-        draws = dataclasses.replace(draws, base=for_plots(_keys(request.key)[3], request.base))
+        draws = dataclasses.replace(draws, base=for_plots(jax.random.fold_in(request.key, 1), request.base))
     return draws, Finished(state.surrogate, state.mixture, *numbers)

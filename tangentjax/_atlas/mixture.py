@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.batching import Batcher
+from .._core.chance import to_normal
 from .._core.linalg import apply, einsum, matmul
 from .._core.selecting import running_count
 from .sobol import uniforms
@@ -28,7 +29,7 @@ _POINTS = 512  # weighed or drawn at a time
 
 
 class Mixture(NamedTuple):
-    """The first `count` of K slots are in use. The first of all is defensive (Hesterberg 1995), and stays."""
+    """The first few of K slots are in use. The first of all is defensive (Hesterberg 1995), and stays."""
 
     mass: jax.Array  # (K,)
     centre: jax.Array  # (K, s), in the frame
@@ -50,7 +51,7 @@ class Mixture(NamedTuple):
         )
 
     @property
-    def count(self) -> jax.Array:
+    def used(self) -> jax.Array:
         return (self.mass > 0).sum(dtype=jnp.int32)
 
     @property
@@ -94,8 +95,9 @@ class Features(NamedTuple):
 def features_of(size: int, whole: bool = False) -> Features:
     """Unless `whole`, without the products of the last coordinate, which no z depends on."""
     if size > _MOST_BENT or size == 1:
-        return Features(np.zeros(size + 1, int), np.arange(size + 1))
-    high, low = np.tril_indices(size + 1)
+        return Features(np.zeros(size + 1, np.int32), np.arange(size + 1, dtype=np.int32))
+    # In int32, since JAX remembers a NumPy array in the precision in which it first meets it.
+    high, low = np.array(np.tril_indices(size + 1), np.int32)
     kept = whole | (high < size) | (low == 0)
     return Features(low[kept], high[kept])
 
@@ -130,10 +132,10 @@ class Density(NamedTuple):
         def in_frame(component: Mixture) -> jax.Array:
             return substitute(component.rows, component.root, -apply(component.root, component.centre), True)
 
-        forms, _ = batcher.map(in_frame, mixture, 1, mixture.count, BLOCK)
+        forms, _ = batcher.map(in_frame, mixture, 1, mixture.used, BLOCK)
         forms = forms.reshape(-1, BLOCK, *forms.shape[1:]).transpose(0, 3, 2, 1)
         log_peaks = jnp.log(mixture.shares) + mixture.log_height - size / 2 * np.log(2 * np.pi).item()
-        return cls(jax.lax.collapse(forms, 2), log_peaks.reshape(-1, BLOCK), -(-mixture.count // BLOCK))
+        return cls(jax.lax.collapse(forms, 2), log_peaks.reshape(-1, BLOCK), -(-mixture.used // BLOCK))
 
     def log_terms(self, features: jax.Array, block: Any, size: int) -> tuple[jax.Array, jax.Array]:
         """The log densities of a block's components and of their wide copies, each (BLOCK,)."""
@@ -191,7 +193,7 @@ def draw(
     ends = jnp.minimum(jnp.int32(cumulative / cumulative[-1] * count + offset), count)
     number = jnp.diff(ends, prepend=0)
     component = jnp.minimum(
-        running_count(jnp.zeros(slots, jnp.int32).at[ends].add(1, mode="drop")), mixture.count - 1
+        running_count(jnp.zeros(slots, jnp.int32).at[ends].add(1, mode="drop")), mixture.used - 1
     )
     place = jnp.arange(slots, dtype=jnp.int32) + (drawn + number - ends)[component]
     own = np.nonzero(features.linear)[1]
@@ -200,7 +202,7 @@ def draw(
         component, place = arguments
         unit = uniforms(shifts[component], place)
         wide = unit[-1] < _WIDE_SHARE
-        z = jnp.where(wide, (2 * widening(size)) ** 0.5, 2**0.5) * jax.lax.erf_inv(2 * unit[:-1] - 1)
+        z = jnp.where(wide, widening(size) ** 0.5, 1) * to_normal(unit[:-1])
 
         def solve(index: Any, y: jax.Array) -> jax.Array:
             row = mixture.rows[component, index]

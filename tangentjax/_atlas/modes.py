@@ -14,6 +14,7 @@ from .mixture import BLOCK, Density, Mixture, features_of
 
 _POINTS = 4096
 _SHARED_BY, _SHARING_GAP = 3, 4.0  # a sample links its few likeliest components, if this near in log density
+_SOLID_WEIGHT = 0.02  # of the mean, below which a sample lies between modes more than in one
 _LEAST_SHARE = 1e-3  # of a mode that is counted
 
 
@@ -28,11 +29,13 @@ def mode_shares(mixture: Mixture, x: jax.Array, weights: jax.Array) -> tuple[jax
 
         def energies(block: Any) -> jax.Array:
             defensive = block * BLOCK + jnp.arange(BLOCK) == 0
-            return jnp.where(defensive, jnp.inf, top - density.log_terms(features, block, size)[0])
+            return jnp.where(defensive, jnp.inf, top - density.log_terms(features, block, size)[1])
 
         return lookup.smallest(energies, density.blocks, slots, _SHARED_BY)
 
-    points = x[choice(weights, (jnp.arange(_POINTS) + 0.5) / _POINTS)]
+    # The first half of the points measure the shares. The second are spread more evenly, to link thin tails.
+    strata, solid = (jnp.arange(_POINTS) + 0.5) / _POINTS, jnp.minimum(weights * len(weights), _SOLID_WEIGHT)
+    points = x[jax.vmap(choice, (0, None))(jnp.stack([weights, solid]), strata).ravel()]
     (near, energy), _ = batcher.map(likeliest, points, 16 * size * BLOCK)
     near = jnp.where(energy < energy[:, :1] + _SHARING_GAP, near, near[:, :1])
 
@@ -41,6 +44,6 @@ def mode_shares(mixture: Mixture, x: jax.Array, weights: jax.Array) -> tuple[jax
         return labels[labels], (labels != state[0]).any()
 
     labels, _ = jax.lax.while_loop(lambda state: state[1], merge, (jnp.arange(slots), jnp.array(True)))
-    shares = jnp.zeros(slots).at[labels[near[:, 0]]].add(1 / _POINTS)
+    shares = jnp.zeros(slots).at[labels[near[:_POINTS, 0]]].add(1 / _POINTS)
     shares = jnp.where(shares >= _LEAST_SHARE, shares, 0)
     return (shares > 0).sum(dtype=jnp.int32), shares[largest(shares, MOST_MODES)]

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._core import checks
 from .._core.linalg import num_terms
+from .._core.trees import float_dtype
 from .._geometry.charts import chart_shape, charts_log_fit
 from .._target.model import Model
 from . import mixture, surrogate
@@ -16,6 +17,7 @@ from . import mixture, surrogate
 # A sample costs the square of a chart's number of terms. This many allow second order up to s = 21.
 _MOST_TERMS = 256
 _MOST_CHART_NUMBERS = 2**24  # in all the charts that a run may add unasked
+_MEMORY_SHARE = 4  # they get one part in this many of a `memory` budget
 _AUDIT_CALLS = 600
 _MOST_ROUNDS = 400
 # A run that is not accurate after this many evaluations, or so many for each sample, is taken to be hopeless.
@@ -77,15 +79,18 @@ class Sizes:
     components: int
 
     @classmethod
-    def of(cls, atlas: Atlas, model: Model, base_length: int) -> "Sizes":
+    def of(cls, atlas: Atlas, model: Model, base_length: int, memory: int | None = None) -> "Sizes":
         size = model.size
         order = min(atlas.order, model.highest_order, 2 if num_terms(size, 2) <= _MOST_TERMS else 1)
         order = 2 if model.observation.form == "scalar" else order
         chart_order = 1 if charts_log_fit(model) else order
         shape = chart_shape(model, chart_order)
         usual = min(256 * (size + 1), 3072, max(_MOST_CHART_NUMBERS // math.prod(shape), 512))
-        asked = min(base_length, atlas.max_base) + (atlas.extra_charts or 0)
-        components = 512 if size <= 5 or size > 24 else 1024
+        if memory is not None:
+            usual = min(usual, memory // (_MEMORY_SHARE * math.prod(shape) * float_dtype().itemsize))
+        asked = min(base_length, atlas.max_base) + (atlas.extra_charts or surrogate.BLOCK)
+        # Sheets in a dozen dimensions need the most. Beyond that a component is too dear for many to help.
+        components = 4096 if 9 <= size <= 12 else 1536 if 4 <= size <= 20 else 512
         return cls(
             order,
             chart_order,

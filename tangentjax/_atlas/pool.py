@@ -11,6 +11,7 @@ from .._core.trees import write_at
 from .._geometry.evaluation import num_slots
 from .audit import Sums
 
+SURPLUS_DRAWS = 96  # in the last batch, so that it seldom falls just short
 # No sample holds more than this share of the weight, or this many times its own share if that is more.
 _LARGEST_SHARE, _LARGEST_MULTIPLE = 6e-4, 60
 
@@ -30,12 +31,12 @@ class Reservoir(NamedTuple):
 
 
 class Totals(NamedTuple):
-    count: jax.Array  # of the samples in the reservoir
+    filled: jax.Array  # of the samples in the reservoir
     draws: jax.Array  # from which they came, counting those thinned away
     tries: jax.Array  # the same with those outside the bounds, each counted by its batch's worth
     square_worth: jax.Array  # over the tries
     sums: Sums
-    ess: jax.Array  # once the reservoir is full
+    ess: jax.Array  # zero until the reservoir is full
     truncated: jax.Array  # the share of the weight that the cap on single samples removes
 
     @classmethod
@@ -63,23 +64,23 @@ def add(reservoir: Reservoir, totals: Totals, new: Contribution) -> tuple[Reserv
     index, count = compact(jnp.isfinite(new.log_weights))
     log_worth = jnp.log(new.worth)
     reservoir = write_at(
-        reservoir, totals.count, Reservoir(new.theta[index], new.log_weights[index] + log_worth)
+        reservoir, totals.filled, Reservoir(new.theta[index], new.log_weights[index] + log_worth)
     )
     totals = totals._replace(
-        count=totals.count + count,
+        filled=totals.filled + count,
         draws=totals.draws + new.draws,
         tries=totals.tries + new.worth * new.tries,
         square_worth=totals.square_worth + new.worth**2 * new.tries,
         sums=totals.sums.plus(new.sums._replace(log_scale=new.sums.log_scale + log_worth)),
     )
-    return reservoir, totals, totals.count >= reservoir.capacity
+    return reservoir, totals, totals.filled >= reservoir.capacity
 
 
 @stage(donate_argnums=0)
 def thin(reservoir: Reservoir, totals: Totals, offset: jax.Array) -> tuple[Reservoir, Totals]:
     """To the capacity, by optimal resampling: heavy samples stay as they are, and none is repeated."""
     length, capacity = len(reservoir.theta), reservoir.capacity
-    log_weights = jnp.where(jnp.arange(length) < totals.count, reservoir.log_weights, -jnp.inf)
+    log_weights = jnp.where(jnp.arange(length) < totals.filled, reservoir.log_weights, -jnp.inf)
     # The floor keeps a weight that underflows from counting as an empty slot.
     sizes = jnp.where(jnp.isfinite(log_weights), jnp.maximum(shares(log_weights) * capacity, 1e-6), 0)
     inclusion = inclusion_probabilities(sizes, capacity)
@@ -88,7 +89,7 @@ def thin(reservoir: Reservoir, totals: Totals, offset: jax.Array) -> tuple[Reser
     log_weights = jnp.where(jnp.arange(length) < count, (log_weights - jnp.log(inclusion))[index], -jnp.inf)
     weights = shares(log_weights)
     kept = jnp.minimum(weights, largest_share(capacity))
-    totals = totals._replace(count=count, ess=kept.sum() ** 2 / (kept**2).sum(), truncated=1 - kept.sum())
+    totals = totals._replace(filled=count, ess=kept.sum() ** 2 / (kept**2).sum(), truncated=1 - kept.sum())
     return Reservoir(reservoir.theta[index], log_weights), totals
 
 
@@ -99,7 +100,7 @@ def largest_share(num_samples: int) -> float:
 def samples_of(reservoir: Reservoir, totals: Totals, truncate: jax.Array) -> Reservoir:
     """Exactly `capacity` samples, whose mean weight is the evidence less the likelihood's constant."""
     capacity = reservoir.capacity
-    filled = jnp.arange(capacity) < totals.count
+    filled = jnp.arange(capacity) < totals.filled
     log_weights = jnp.where(filled, reservoir.log_weights[:capacity], -jnp.inf)
     cap = jax.nn.logsumexp(log_weights) + jnp.log(largest_share(capacity))
     log_weights = jnp.where(truncate, jnp.minimum(log_weights, cap), log_weights)

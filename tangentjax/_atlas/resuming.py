@@ -1,14 +1,16 @@
 """What a saved run needs to go on: its functions, a check of the model, and perhaps a new budget."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
 
+from .._core import chance
 from .._geometry.charts import keeps_outputs
 from .._search import search as searching
 from .._target.model import Calls, Model
-from . import control, method
+from . import method, stopping
 from .method import Options, Request, Run
 
 _SAME_DENSITY = 1e-6  # relative, or a hundred roundings of the model if that is more
@@ -20,7 +22,7 @@ def shapes(request: Request, options: Options) -> Run:
     def started(request: Request) -> Run:
         searches = method.effort_of(request, options) is not None
         search = searching.begin(request.model, request.init) if searches else None
-        return Run(search, method.begin(request.key, request, options, search))
+        return Run(search, method.begin(chance.seed_of(request.key), request, options, search))
 
     return jax.eval_shape(started, request)
 
@@ -30,49 +32,46 @@ def with_functions(run: Run, model: Model | None) -> Run:
     if run.building is None:
         return run
     state = run.building.state
-    parts = {"prior": None, "observation": None} if model is None else {"prior": model.prior}
-    if model is not None and keeps_outputs(model):
-        parts["observation"] = model.observation  # type: ignore[assignment]
-    surrogate = dataclasses.replace(state.surrogate, **parts)  # type: ignore[arg-type]
+    prior: Any = None if model is None else model.prior
+    observation = model.observation if model is not None and keeps_outputs(model) else None
+    surrogate = dataclasses.replace(state.surrogate, prior=prior, observation=observation)
     return run._replace(building=run.building._replace(state=state._replace(surrogate=surrogate)))
 
 
-def verify(model: Model, run: Run) -> tuple[bool, Run]:
-    """Whether the model has the saved density at the run's best point, and the run with that call counted."""
+def has_saved_density(model: Model, run: Run) -> bool:
+    """At the run's best point, for one call of the model."""
     search, building = run
     if building is not None:
         theta, saved = building.seeds.theta[0], building.seeds.log_density[0]
-        building = building._replace(
-            state=building.state._replace(monitor=building.state.monitor.charged(Calls(1)))
-        )
     elif search is not None:
         theta, saved = search.peaks.local.theta[0], search.peaks.local.log_density[0]
-        search = search._replace(calls=search.calls.plus(Calls(1)))
     tolerance = max(_SAME_DENSITY, 100 * model.epsilon)
-    found = jax.jit(Model.log_density)(model, theta)
-    return bool(np.isclose(found, saved, rtol=tolerance, atol=tolerance)), Run(search, building)
+    return bool(np.isclose(jax.jit(Model.log_density)(model, theta), saved, rtol=tolerance, atol=tolerance))
 
 
-def reopen(request: Request, options: Options, run: Run, old_budget: int) -> Run:
-    """A larger budget carries on whatever the old one cut short."""
+def reopen(request: Request, options: Options, run: Run, old_budget: int, checks: Calls) -> Run:
+    """A larger budget carries on whatever the old one cut short.
+
+    Only then are the `checks` of the model charged, so that a run that was merely killed stays the same run.
+    """
     search, building = run
     limits, size = method.limits_of(request, options), request.model.size
     calls = building.state.monitor.ledger.calls if building else search.calls if search else Calls()
     if (spent := int(calls.evaluations(size))) > limits.evaluations:
         raise ValueError(
-            f"The checkpoint has already spent {spent:,} evaluations, which is over `max_evaluations`. Raise that, "
-            "or give `checkpoint` another path."
+            f"The checkpoint has already spent {spent:,} evaluations, which is over `max_evaluations`. Raise "
+            "that, or give `checkpoint` another path."
         )
-    if building is None or limits.evaluations <= old_budget:
+    if limits.evaluations <= old_budget:
         return run
     effort = method.effort_of(request, options)
     if search is not None and effort is not None:
-        search = search._replace(calls=calls)
+        resumed = search._replace(calls=calls.plus(checks))
         # New peaks may lie far outside the frame, so after more searching the atlas is built anew.
-        if searching.has_work(request.model, search, effort, options.batcher):
-            return Run(search)
-    state = building.state
-    if state.monitor.running or 2 * spent > old_budget:
-        monitor, totals = control.reopened(state.monitor, state.totals, limits)
-        building = building._replace(state=state._replace(monitor=monitor, totals=totals))
-    return Run(run.search, building)
+        if building is None or searching.has_work(request.model, resumed, effort, options.batcher):
+            return Run(resumed)
+    assert building is not None
+    monitor, totals = building.state.monitor.charged(checks), building.state.totals
+    if monitor.running or 2 * spent > old_budget:
+        monitor, totals = stopping.reopened(monitor, totals, limits)
+    return Run(search, building._replace(state=building.state._replace(monitor=monitor, totals=totals)))

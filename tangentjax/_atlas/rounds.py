@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core import chance
 from .._core.batching import Batcher
 from .._core.stages import stage
 from .._core.trees import when
@@ -14,16 +15,18 @@ from .._search.climbing import step_allowance
 from .._search.region import Region
 from .._target import derivatives
 from .._target.model import Calls, Model
-from . import audit, control, fitting, growth, pool, sampling, scouting
+from . import audit, fitting, growth, planning, pool, sampling, scouting, stopping
 from .audit import Audited
-from .control import Monitor, Outcome, Prices
+from .mirroring import Mirrors
 from .mixture import Mixture
+from .monitoring import Monitor, Outcome, Prices
 from .options import Limits, Sizes
 from .pool import Contribution, Reservoir, Totals
 from .sampling import Batch, Proposed, Sequences
-from .scouting import Origins, Scouts
+from .scouting import Camps, Origins, Report, Scouts
 from .surrogate import Surrogate
 
+_FLATTENING, _FLATTENED = 0.4, (-7.0, 2.0)  # its strength, and its range in log density about a usual draw's
 _NO_CALLS = Calls(*np.zeros(len(Calls._fields), np.int32))
 
 
@@ -31,6 +34,8 @@ class State(NamedTuple):
     surrogate: Surrogate
     mixture: Mixture
     sequences: Sequences
+    camps: Camps
+    mirrors: Mirrors
     reservoir: Reservoir
     totals: Totals
     monitor: Monitor
@@ -39,7 +44,7 @@ class State(NamedTuple):
 class Setting(NamedTuple):
     """What no round changes."""
 
-    key: jax.Array
+    seed: jax.Array
     model: Model
     region: Region
     limits: Limits
@@ -47,66 +52,79 @@ class Setting(NamedTuple):
     batcher: Batcher
 
 
-class Chance(NamedTuple):
+class Luck(NamedTuple):
     """One round's random numbers."""
 
-    sequences: jax.Array  # a key that all rounds share
+    sequences: jax.Array  # a seed that all rounds share
     scouts: jax.Array
     probes: jax.Array
     thinning: jax.Array
 
 
-@stage
-def chance_of(key: jax.Array, number: Any) -> Chance:
-    shared, own = jax.random.split(key)
-    scouts, offsets = jax.random.split(jax.random.fold_in(own, number))
-    return Chance(shared, scouts, *jax.random.uniform(offsets, (2,)))
+@stage(work="brief")
+def luck_of(seed: jax.Array, number: Any) -> Luck:
+    shared, own = chance.split(seed, 2)
+    scouts, offsets = chance.split(chance.fold(own, number), 2)
+    return Luck(shared, scouts, *chance.uniform(offsets, (2,)))
 
 
 def step(setting: Setting, state: State) -> State:
-    key, model, region, limits, sizes, batcher = setting
-    surrogate, mixture, sequences, reservoir, totals, monitor = state
-    chance = chance_of(key, monitor.rounds)
+    seed, model, region, limits, sizes, batcher = setting
+    surrogate, mixture, sequences, camps, mirrors, reservoir, totals, monitor = state
+    luck = luck_of(seed, monitor.rounds)
     prices = Prices(*(derivatives.cost(model, order).evaluations(model.size) for order in (sizes.order, 1)))
     prices = prices._replace(scout_step=prices.scout_step * step_allowance(model, 1))
-    plan = control.plan(monitor, totals, mixture, limits, prices, batcher)
+    plan = planning.plan(monitor, totals, mixture, limits, prices, batcher)
 
     frame = surrogate.frame
     proposed = sampling.propose(
-        chance.sequences, frame, surrogate.window, mixture, sequences, plan.tries, batcher
+        luck.sequences, frame, surrogate.window, mixture, sequences, plan.tries, batcher
     )
-    batch = sampling.weigh(surrogate, proposed.density, proposed.x, proposed.count, batcher)
-    audited, probed = audited_weights(model, batch, plan.share, plan.most_probes, chance.probes, batcher)
-    new = Contribution(batch.theta, audited.log_weights, audited.sums, proposed.count, plan.tries, plan.worth)
-    reservoir, totals = when(plan.keep, lambda kept: keep(*kept, new, chance.thinning), (reservoir, totals))
+    batch = sampling.weigh(surrogate, proposed.density, proposed.x, proposed.filled, batcher)
+    audited, probed = audited_weights(model, batch, plan.share, plan.most_probes, luck.probes, batcher)
+    new = Contribution(
+        batch.theta, audited.log_weights, audited.sums, proposed.filled, plan.tries, plan.worth
+    )
+    reservoir, totals = when(plan.keep, lambda kept: keep(*kept, new, luck.thinning), (reservoir, totals))
 
-    def send_scouts(_: Any) -> tuple[Scouts, Calls]:
-        origins = Origins(region, mixture, proposed, batch, audited)
-        return scouting.scout(chance.scouts, model, surrogate, origins, plan.scouting, batcher)
+    def send_scouts(_: Report) -> Report:
+        origins = Origins(region, mixture, proposed, batch, audited, camps, mirrors)
+        return scouting.scout(luck.scouts, model, surrogate, origins, plan.scouting, batcher)
 
     def learn(learner: _Learner) -> _Learner:
         surrogate, mixture, _, outcome = learner
-        sites, unreached = growth.choose_sites(surrogate, batch, audited, scouts, plan.tries, plan.wants)
+        sites, unreached = growth.choose_sites(surrogate, batch, audited, report.scouts, plan.wants)
         mixture, sequences = _refit(mixture, proposed, audited, batch)
         outcome = outcome._replace(unreached=unreached)
         if model.callable_anywhere:
             charted = growth.make_charts(
-                model, frame, sites.theta, sites.count, plan.precision, sizes.order, batcher
+                model, frame, sites.theta, sites.filled, plan.precision, sizes.order, batcher
             )
-            surrogate, mixture = growth.grow(surrogate, mixture, sites, charted)
-            outcome = outcome._replace(charts=charted.calls, sites=sites.count)
+            surrogate, mixture = growth.grow(surrogate, mixture, sites, charted, report.mirrors)
+            outcome = outcome._replace(charts=charted.calls, sites=sites.filled)
         return _Learner(surrogate, mixture, sequences, outcome)
 
-    scouts, scouted = Scouts.none(batch), _NO_CALLS
+    report = Report(Scouts.none(batch), camps, mirrors, _NO_CALLS)
     if model.callable_anywhere:
-        scouts, scouted = when(plan.scout, send_scouts, (scouts, scouted))
+        report = when(plan.scout, send_scouts, report)
     nothing = np.zeros((), batch.x.dtype)
-    outcome = Outcome(batch, audited, proposed.count, nothing, probed, scouted, _NO_CALLS, np.int32(0))
+    outcome = Outcome(
+        batch,
+        audited,
+        plan.tries,
+        proposed.filled,
+        plan.scout,
+        nothing,
+        probed,
+        report.calls,
+        _NO_CALLS,
+        np.int32(0),
+    )
     surrogate, mixture, sequences, outcome = when(
         plan.learn, learn, _Learner(surrogate, mixture, proposed.sequences, outcome)
     )
-    monitor, totals = control.review(monitor, totals, plan, outcome, limits)
-    return State(surrogate, mixture, sequences, reservoir, totals, monitor)
+    monitor, totals = stopping.review(monitor, totals, outcome, limits, prices)
+    return State(surrogate, mixture, sequences, report.camps, report.mirrors, reservoir, totals, monitor)
 
 
 class _Learner(NamedTuple):
@@ -124,7 +142,7 @@ def audited_weights(
     if model is None or not model.callable_anywhere:
         values = Values(batch.log_ratio, batch.log_ratio, np.int32(0))  # type: ignore[arg-type]
     else:
-        values = evaluate(model, probes.theta, probes.count, batcher)
+        values = evaluate(model, probes.theta, probes.filled, batcher)
     return audit.correct(batch, probes, values), values.calls
 
 
@@ -137,14 +155,20 @@ def keep(
 
 @stage
 def _refit(mixture: Mixture, proposed: Proposed, audited: Audited, batch: Batch) -> tuple[Mixture, Sequences]:
-    # Histograms lose most in thin tails, so the mixture aims at a slightly flattened posterior.
-    flattening = 0.4 / (batch.x.shape[1] + 1) ** 0.7
-    log_weights = audited.log_weights - flattening * jnp.where(
-        jnp.isfinite(audited.log_weights), audited.log_weights + batch.log_proposal - audited.log_mean, 0
-    )
-    log_weights -= audit.log_robust_mean(log_weights, proposed.count)
+    # Histograms lose most in thin tails, so the mixture aims at a slightly flattened posterior. The limits
+    # keep a narrow mode or a funnel's neck, which stand far above the rest, from losing their share.
+    size = batch.x.shape[1]
+    height = jnp.nan_to_num(audited.log_weights + batch.log_proposal - audited.usual)
+    log_weights = audited.log_weights - _FLATTENING / (size + 1) ** 0.7 * jnp.clip(height, *_FLATTENED)
+    log_weights -= audit.log_robust_mean(log_weights, proposed.filled)
     # Capped, so that one stray draw cannot pull the whole mixture to itself.
-    log_weights = jnp.minimum(log_weights, jnp.log(jnp.maximum(proposed.count, 1).astype(float)) / 2)
+    log_weights = jnp.minimum(log_weights, jnp.log(jnp.maximum(proposed.filled, 1).astype(float)) / 2)
     places = jnp.cumsum(proposed.inside) - 1
     fitted = fitting.refit(mixture, proposed.tries, log_weights[places], proposed.inside)
     return fitted, Sequences.start(mixture, proposed.sequences.epoch + 1)
+
+
+@stage(work="brief")
+def seeds_of(key: jax.Array) -> tuple[jax.Array, ...]:
+    """One each for the search, the seeding and the rounds."""
+    return tuple(chance.split(chance.seed_of(key), 3))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._core import chance
 from .._core.batching import Batcher
 from .._core.selecting import compact
 from .._core.stages import stage
@@ -45,15 +46,15 @@ class Proposed(NamedTuple):
     tries: Tries
     inside: jax.Array  # (slots,), for each try
     x: jax.Array  # (slots, s), of those inside, which come first
-    index: jax.Array  # (slots,), their places among the tries
-    count: jax.Array  # of those
+    places: jax.Array  # (slots,), their places among the tries
+    filled: jax.Array  # of those
     density: Density
     sequences: Sequences
 
 
 @stage(static_argnames="batcher")
 def propose(
-    key: jax.Array,
+    seed: jax.Array,
     frame: Frame,
     window: Domain,
     mixture: Mixture,
@@ -62,12 +63,10 @@ def propose(
     batcher: Batcher,
 ) -> Proposed:
     (capacity, size), alone = mixture.centre.shape, Batcher(batcher.budget)
-    shifts = jax.random.bits(jax.random.fold_in(key, sequences.epoch), (capacity + 1, 1 + size), jnp.uint32)
-    # A Weyl sequence rounds the components' shares differently in each batch.
-    offset = ((shifts[-1, 0] + jnp.uint32(sequences.drawn.sum()) * jnp.uint32(0x9E3779B9)) >> 16) / 2**16
-    tries = mixtures.draw(
-        shifts, offset.astype(float), mixture, sequences.drawn, count, num_slots(size), alone
-    )
+    shifts = chance.bits(chance.fold(seed, sequences.epoch), (capacity + 1, 1 + size))
+    # The components' shares are rounded differently in each batch.
+    offset = chance.uniform(chance.fold(shifts[-1], sequences.drawn.sum()), ())
+    tries = mixtures.draw(shifts, offset, mixture, sequences.drawn, count, num_slots(size), alone)
     theta = frame.from_frame(tries.x)
     inside = ((theta >= window.lower) & (theta <= window.upper) & jnp.isfinite(theta)).all(1)
     inside &= jnp.arange(len(inside)) < count

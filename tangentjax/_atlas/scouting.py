@@ -1,7 +1,9 @@
 """Scouts, which look for mass where the mixture does not go.
 
-Draws seldom hit a thin ridge beyond the last component, and never another mode. So scouts jump far from the
-draws, and return to the crest by a few tethered steps on the model itself. Others guess at symmetric copies.
+Draws seldom hit a thin ridge beyond the last component, and never another mode. So scouts jump far, and
+return to the crest by a few tethered steps on the model itself. They camp where they land high, and most of
+all where they find mass, so they roam over all high ground and follow up their finds. Others guess at
+symmetric copies.
 """
 
 from typing import Any, NamedTuple
@@ -10,45 +12,82 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core import chance
 from .._core.batching import Batcher
-from .._core.linalg import log_abs_diagonal, matmul
-from .._core.selecting import choice
+from .._core.linalg import diagonal, largest, log_abs_diagonal, matmul
+from .._core.selecting import choice, shares
 from .._core.stages import stage
-from .._core.trees import take
+from .._core.trees import choose, join, take
 from .._geometry.evaluation import GRAIN, Values, evaluate, pad
 from .._geometry.frame import Frame
-from .._search.climbing import SLOTS, Ends, Starts, climb, step_allowance
+from .._search.climbing import NEVER, SLOTS, Ends, Starts, climb, step_allowance
 from .._search.region import Region
-from .._search.symmetries import guess_copies
+from .._search.symmetries import Symmetries, guess_copies
 from .._target.domain import Domain
 from .._target.model import Calls, Model
 from .audit import Audited
+from .mirroring import Mirrors
 from .mixture import Mixture
 from .sampling import Batch, Proposed, weigh
 from .surrogate import Surrogate
 
-CLIMBERS, STEPS, GUESSES = 16, 6, 2 * GRAIN
+CLIMBERS, STEPS, GUESSES = 32, 6, 2 * GRAIN
+_SIMPLE_EFFICIENCY = 0.5  # above which half as many climbers will do
 _FLATTENING = 0.7  # scouts leave from each component in proportion to its share to the power 1 - this
+_ROAMING_SHARE, _ROAMING_DEPTH = (
+    0.7,
+    4.0,
+)  # of the climbers, who go on while this near a usual draw's log density
+_MOST_RARITY = 3.5  # deviations from the mean that count towards a camp's promise
+_FADING = 0.3  # of a camp's promise, each round
+# A place is uncovered, or remote, if a draw there would have this many times the mean weight.
+_UNCOVERED_WEIGHT, _REMOTE_WEIGHT = 8.0, 100.0
+_LEAST_MASS = 1e-5  # of a find
+_CREST_HEIGHT = 1.0  # in log density, of a scout on the crest over a usual draw
+_PRESUMED_MASS = 1.5e-3
+_MOST_PRESUMPTION = 1e3  # over the mass of the patch itself, so that the neck of a funnel does not count
+_COMPANIONS = 24  # draws that a scout knows, which show it how far the posterior extends
+_KINDS = (
+    0,
+    0,
+    0,
+    1,
+    2,
+    3,
+    4,
+    4,
+)  # of jump: along the ridge, across the draws, beyond them, nearby and anywhere
 _LONGEST_JUMP = 24.0  # in widths of a component
+# Tethers, over the posterior's width or a component's. A weaker one lets every scout slide to the summit.
+_PINNED, _LOOSE, _LOCAL = 10.0, 3.0, 2.5
+_SAME_DENSITY = 1e-5  # or a few roundings, for a guess to be an exact symmetry
+_WALL_SHARE = 0.97  # of the way to a bound that a jump may go: the model may be singular on it
 
 
 class Scouts(NamedTuple):
     """There are CLIMBERS + GUESSES, which fill the first slots of the batch."""
 
     batch: Batch
-    log_density: jax.Array  # the model's own, in the frame
-    log_volume: jax.Array  # of the patch that each stands for, in the frame
+    log_density: jax.Array  # the model's own, normalised, in the frame
+    need: jax.Array  # for a component there, which it gets if this exceeds 1
+    unreached: jax.Array  # the mass that it has found, if no draw is likely to report it
 
     @classmethod
     def none(cls, like: Batch) -> "Scouts":
-        nothing = np.full(CLIMBERS + GUESSES, -np.inf, like.x.dtype)
-        return cls(like, jnp.asarray(nothing), jnp.asarray(nothing))
+        zero: Any = np.zeros(CLIMBERS + GUESSES, like.x.dtype)
+        return cls(like, zero, zero, zero)
 
 
-class _Launch(NamedTuple):
-    starts: Starts
-    guesses: jax.Array  # (slots, s)
-    log_volume: jax.Array  # (GUESSES,)
+class Camps(NamedTuple):
+    """High places that scouts leave from. Those where they have lately found most are kept."""
+
+    theta: jax.Array  # (CLIMBERS, s)
+    log_density: jax.Array  # (CLIMBERS,), the model's own, in the frame
+    promise: jax.Array  # (CLIMBERS,): it fades, and is -inf if there is no camp
+
+    @classmethod
+    def none(cls, size: int) -> "Camps":
+        return cls(jnp.zeros((CLIMBERS, size)), jnp.zeros(CLIMBERS), jnp.zeros(CLIMBERS) - jnp.inf)
 
 
 class Origins(NamedTuple):
@@ -59,79 +98,185 @@ class Origins(NamedTuple):
     proposed: Proposed
     batch: Batch
     audited: Audited
+    camps: Camps
+    mirrors: Mirrors
+
+
+class Report(NamedTuple):
+    scouts: Scouts
+    camps: Camps
+    mirrors: Mirrors
+    calls: Calls
+
+
+class _Launch(NamedTuple):
+    starts: Starts
+    allowance: jax.Array  # for the climbs
+    guesses: jax.Array  # (slots, s)
+    guessed: jax.Array
+    maps: Symmetries
+    log_original: jax.Array  # (GUESSES,): the density that a true copy has, in the frame, or NaN
+    log_volume: jax.Array  # (GUESSES,)
 
 
 def full_cost(step_price: Any) -> Any:
-    """The most evaluations that a round of scouts can use, with room for whole batches."""
-    return 2 * (GUESSES + CLIMBERS * STEPS * step_price)
+    """The most evaluations that a round of scouts can use."""
+    return 2 * GUESSES + CLIMBERS * STEPS * step_price
 
 
 def scout(
-    key: jax.Array, model: Model, surrogate: Surrogate, origins: Origins, allowance: Any, batcher: Batcher
-) -> tuple[Scouts, Calls]:
+    seed: jax.Array, model: Model, surrogate: Surrogate, origins: Origins, allowance: Any, batcher: Batcher
+) -> Report:
     """Spends at most `allowance` evaluations."""
-    launch, guessed, allowance = _launch(
-        key, surrogate.frame, origins, step_allowance(model, STEPS), allowance, batcher
-    )
-    ends = climb(model, launch.starts, 2**20, allowance, batcher)
-    values = evaluate(model, launch.guesses, guessed, batcher)
-    x, log_density, log_volume, calls = _land(surrogate.frame, surrogate.window, launch, ends, values)
+    launch = _launch(seed, surrogate.frame, origins, step_allowance(model, STEPS), allowance, batcher)
+    ends = climb(model, launch.starts, NEVER, launch.allowance, batcher)
+    values = evaluate(model, launch.guesses, launch.guessed, batcher)
+    x, landed, calls = _land(surrogate.frame, surrogate.window, launch, ends, values)
     batch = weigh(surrogate, origins.proposed.density, x, np.int32(CLIMBERS + GUESSES), batcher)
-    return Scouts(batch, log_density, log_volume), calls
+    *appraisal, camps = _appraise(origins, batch, *landed)
+    mirrors = _note_symmetry(origins, surrogate.frame, launch, landed[0])
+    return Report(Scouts(batch, *appraisal), camps, mirrors, calls)
 
 
-@stage(static_argnames="batcher")
+@stage(work="brief", static_argnames="batcher")
 def _launch(
-    key: jax.Array, frame: Frame, origins: Origins, steps: Any, allowance: Any, batcher: Batcher
-) -> tuple[_Launch, jax.Array, jax.Array]:
-    region, mixture, proposed, batch, audited = origins
-    domain, size = region.domain, batch.x.shape[1]
-    unit_key, copy_key = jax.random.split(key)
-    unit = jax.random.uniform(unit_key, (SLOTS + GUESSES, 2 * size + 5))
-    component = proposed.tries.component[proposed.index]
+    seed: jax.Array, frame: Frame, origins: Origins, steps: Any, allowance: Any, batcher: Batcher
+) -> _Launch:
+    region, mixture, proposed, batch, audited, camps, _ = origins
+    unit_seed, copy_seed, jump_seed = chance.split(seed, 3)
+    unit = chance.uniform(unit_seed, (CLIMBERS + GUESSES, _COMPANIONS + 1))
+    component = proposed.tries.component[proposed.places]
     solid = jnp.minimum(jnp.exp(audited.log_weights - audited.log_mean), 4)
-    picked = choice(solid * mixture.shares[component] ** -_FLATTENING, unit[:, :3])
+    picked = choice(solid * mixture.shares[component] ** -_FLATTENING, unit[:, 1:])
     home = take(mixture, component[picked[:, 0]])
-    guesses = guess_copies(copy_key, domain, batch.theta[picked[SLOTS:, 0]])
 
-    theta, first, second = jnp.moveaxis(frame.from_frame(batch.x[picked[:SLOTS]]), 1, 0)
-    each, length, axis = unit[:SLOTS, 5:], unit[:SLOTS, 3:4], jnp.int32(unit[:SLOTS, 4:5] * size)
-    axes = matmul(frame.basis, home.factor[:SLOTS])
-    widths = jnp.linalg.norm(axes, axis=2)
-    normal = 2**0.5 * jax.lax.erf_inv(2 * each[:, :size].clip(1e-6, 1 - 1e-6) - 1)
-    # The first of a component's coordinates are the softest, along which the ridge runs.
-    soft = jnp.arange(size) <= jnp.int32(unit[:SLOTS, 4:5] ** 2 * size)
-    redrawn = (jnp.arange(size) == axis) | (each[:, size:] < 0.5 / size)
-    jumps = [
-        theta + 2 * (_LONGEST_JUMP / 2) ** length * (axes * (normal * soft)[:, None]).sum(2),
-        theta + (0.2 + length) * (first - second),
-        theta + 1.5 * length * (theta - (first + second) / 2),
-        jnp.where(redrawn, region.at(each[:, :size]), theta),
-    ]
-    kind = jnp.arange(SLOTS) % len(jumps)
-    jumped = domain.wrap(jnp.stack(jumps)[kind, jnp.arange(SLOTS)])
-    lower, upper = domain.walls
-    jumped = jnp.clip(jumped, theta + 0.97 * (lower - theta), theta + 0.97 * (upper - theta))
-    starts = Starts(jumped, jnp.int32(steps * (jnp.arange(SLOTS) < CLIMBERS)), 1 / widths)
+    points = frame.from_frame(batch.x[picked[:CLIMBERS]])
+    roaming = (unit[:, 0] < _ROAMING_SHARE) & jnp.resize(jnp.isfinite(camps.promise), (len(unit),))
+    points = points.at[:, 0].set(choose(roaming[:CLIMBERS], camps.theta, points[:, 0]))
+    theta, tether = _jumps(jump_seed, region, points, matmul(frame.basis, home.factor[:CLIMBERS]))
+    count = jnp.where(audited.efficiency > _SIMPLE_EFFICIENCY, CLIMBERS // 2, CLIMBERS)
+    count = jnp.minimum(count, allowance // (steps * (1 + theta.shape[1])) + 2)
+    slot = jnp.arange(SLOTS)
+    starts = Starts(
+        theta[slot % CLIMBERS], jnp.int32(steps * (slot < count)), tether[slot % CLIMBERS], slot < 0
+    )
 
+    originals = picked[CLIMBERS:, 0]
+    copied = choose(
+        roaming[CLIMBERS:], jnp.resize(camps.theta, (GUESSES, theta.shape[1])), batch.theta[originals]
+    )
+    guesses, maps = guess_copies(copy_seed, region.domain, copied)
     guessed = jnp.minimum(batcher.affordable(allowance // 2, GRAIN), GUESSES)
-    spent = batcher.padded(guessed, GRAIN)
-    # A copy stands for as much as the original's component, if it is as high.
-    log_original = (audited.log_weights + batch.log_proposal - audited.log_mean)[picked[SLOTS:, 0]]
-    log_volume = jnp.log(home.mass[SLOTS:]) - log_original
-    return _Launch(starts, pad(guesses), log_volume), jnp.int32(guessed), jnp.int32(allowance - spent)
+    # A copy of a draw stands for as much as the draw's component. A camp's is given a small patch.
+    log_original = (audited.log_weights + batch.log_proposal - audited.log_mean)[originals]
+    log_volume = jnp.where(
+        roaming[CLIMBERS:], -home.log_height[CLIMBERS:], jnp.log(home.mass[CLIMBERS:]) - log_original
+    )
+    known = jnp.where(audited.probed[originals], log_original + audited.log_mean, jnp.nan)
+    known = jnp.where(roaming[CLIMBERS:], jnp.resize(camps.log_density, (GUESSES,)), known)
+    known = jnp.where((guesses == copied).all(1), jnp.nan, known)
+    left = jnp.int32(allowance - batcher.padded(guessed, GRAIN))
+    return _Launch(starts, left, pad(guesses), jnp.int32(guessed), maps, known, log_volume)
 
 
-@stage
+def _jumps(
+    seed: jax.Array, region: Region, points: jax.Array, axes: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The starts and their tethers.
+
+    `points`, (n, companions, s), has each origin first. `axes`, (n, s, s), are those of a component.
+    """
+    count, _, size = points.shape
+    domain, (theta, first, second) = region.domain, jnp.moveaxis(points[:, :3], 1, 0)
+    unit = chance.uniform(seed, (count, 2 * size + 4))
+    each, other, (length, which, side, kind) = unit[:, :size], unit[:, size:-4], unit[:, -4:].T[..., None]
+    spread, widths = points[:, 1:].reshape(-1, size).std(0), jnp.linalg.norm(axes, axis=2)
+
+    # The first of a component's coordinates are the softest, along which the ridge runs.
+    soft = jnp.arange(size) <= jnp.int32(which**2 * size)
+    along = (axes * (chance.to_normal(each) * soft)[:, None]).sum(2)
+    across = jnp.where(
+        side < 0.5, (0.1 + length**2) * (first - second), length**2 * (2 * theta - first - second)
+    )
+
+    # The other jumps trace a profile: one parameter is pinned somewhere new, and the others adjust. That is
+    # least use where the posterior already fills the parameter's range.
+    filled = jnp.minimum(spread / region.spread, 1)
+    axis = jnp.arange(size) == choice(jnp.nan_to_num(1.15 - filled, nan=1), which)
+    outward = jnp.where(side < 0.5, -1, 1) * axis
+    outermost = points[jnp.arange(count), jnp.argmax((points * outward[:, None]).sum(2), 1)]
+    anywhere = jnp.where(axis | (other < 0.3 / size), region.at(each), theta)
+    nearby = theta + 10 * length**2 * spread * outward
+    kind = jnp.array(_KINDS)[jnp.int32(kind * len(_KINDS))]
+    origin, (lower, upper) = jnp.where(kind == 2, outermost, theta), domain.walls
+    jumps = [_LONGEST_JUMP ** (length**1.5) * along, across, (0.3 + 2 * length) * spread * outward]
+    jump = jnp.select([kind == index for index in range(4)], [*jumps, nearby - theta], anywhere - theta)
+    starts = origin + jnp.clip(jump, _WALL_SHARE * (lower - origin), _WALL_SHARE * (upper - origin))
+    profile = jnp.where(axis, jnp.maximum(_PINNED / spread, 1 / widths), _LOOSE / jnp.maximum(spread, widths))
+    return domain.wrap(starts), jnp.where(kind < 2, _LOCAL / widths, profile)
+
+
+@stage(work="brief")
 def _land(
     frame: Frame, window: Domain, launch: _Launch, ends: Ends, values: Values
-) -> tuple[jax.Array, jax.Array, jax.Array, Calls]:
+) -> tuple[jax.Array, tuple[jax.Array, jax.Array], Calls]:
+    """The places, padded, and the log density and the log volume of a patch at each, all in the frame."""
     local, log_frame = take(ends.local, slice(CLIMBERS)), log_abs_diagonal(frame.basis)
     log_volume = len(frame.centre) / 2 * np.log(2 * np.pi).item() - log_abs_diagonal(local.root) - log_frame
+    # The tether narrows the patch along each direction that it holds.
+    held = jnp.minimum((launch.starts.tether[:CLIMBERS] / diagonal(local.root)) ** 2, 1).sum(1)
+    log_volume += held * np.log(_LOOSE).item()
     log_density = jnp.where(local.is_finite(), local.log_density, -jnp.inf)
-    return (
-        pad(frame.to_frame(window.wrap(jnp.concatenate([local.theta, launch.guesses[:GUESSES]])))),
+    theta = window.wrap(jnp.concatenate([local.theta, launch.guesses[:GUESSES]]))
+    landed = (
         jnp.concatenate([log_density, values.log_density[:GUESSES]]) + log_frame,
         jnp.nan_to_num(jnp.concatenate([log_volume, launch.log_volume])),
-        ends.calls.plus(Calls(values.calls)),
+    )
+    return pad(frame.to_frame(theta)), landed, ends.calls.plus(Calls(values.calls))
+
+
+@stage(work="brief")
+def _appraise(
+    origins: Origins, batch: Batch, log_density: jax.Array, log_volume: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array, Camps]:
+    """The rest of `Scouts`, and the next camps."""
+    proposed, audited, batch = origins.proposed, origins.audited, take(batch, slice(len(log_density)))
+    height = log_density - audited.usual
+    log_density -= audited.log_mean + jnp.log(proposed.filled.astype(float) / proposed.tries.number.sum())
+    log_weight, own = log_density - batch.log_proposal, jnp.exp(jnp.minimum(log_density + log_volume, 0))
+
+    # A patch can be a tiny part of a long sheet, so a scout that stands as high as the draws counts for more:
+    # generously for placing a component, and as a part of a usual one for the verdict.
+    def presumed(mass: Any) -> jax.Array:
+        return jnp.clip(mass * jnp.exp(jnp.minimum(height - _CREST_HEIGHT, 0)), own, _MOST_PRESUMPTION * own)
+
+    need = jnp.where(log_weight > np.log(_UNCOVERED_WEIGHT).item(), presumed(_PRESUMED_MASS) / _LEAST_MASS, 0)
+    usual_mass = jnp.minimum(0.25 / origins.mixture.used.astype(float), _PRESUMED_MASS)
+    unreached = jnp.where(log_weight > np.log(_REMOTE_WEIGHT).item(), presumed(usual_mass), 0)
+
+    # A climber that stands high but finds nothing still outranks an old camp, and so they roam.
+    roams = (height > -_ROAMING_DEPTH) & (jnp.arange(len(need)) < CLIMBERS)
+    promise = jnp.where(need > 1, jnp.log(need) / 2 + jnp.log(log_weight), jnp.log(1.0 * roams))
+    # What is rare in some parameter is the likeliest to lead on, and shows most in a histogram.
+    weights = shares(jnp.minimum(audited.log_weights, audited.log_mean + 1))
+    mean = matmul(weights, origins.batch.theta)
+    spread = jnp.sqrt(matmul(weights, (origins.batch.theta - mean) ** 2))
+    promise += jnp.minimum(jnp.nan_to_num(jnp.abs(batch.theta - mean) / spread).max(1), _MOST_RARITY)
+    camps = join(
+        Camps(batch.theta, height + audited.usual, promise),
+        origins.camps._replace(promise=origins.camps.promise - _FADING),
+    )
+    return log_density, need, unreached, take(camps, largest(camps.promise, CLIMBERS))
+
+
+@stage(work="brief")
+def _note_symmetry(origins: Origins, frame: Frame, launch: _Launch, log_density: jax.Array) -> Mirrors:
+    found = log_density[CLIMBERS:]
+    tolerance = _SAME_DENSITY + 16 * jnp.finfo(found.dtype).eps * jnp.abs(found)
+    # A simple posterior needs few components, and would only be slowed by more.
+    exact = (jnp.abs(found - launch.log_original) < tolerance) & (
+        origins.audited.efficiency < _SIMPLE_EFFICIENCY
+    )
+    return origins.mirrors.with_one_of(
+        launch.maps, exact, origins.batch.theta[0], frame, origins.region.domain
     )

@@ -1,4 +1,4 @@
-"""The first atlas: a frame, and a chart and a component at each of the base's points and the search's finds."""
+"""The first atlas: a frame, and a chart and a component at each base point and each find."""
 
 from typing import Any, NamedTuple
 
@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core import chance
 from .._core.batching import Batcher
 from .._core.selecting import choice, compact
 from .._core.stages import stage
@@ -35,10 +36,10 @@ _SEAMS, _SEAM_SHARPNESS = (
 
 
 class Seeds(NamedTuple):
-    """Each array has one row a seed, and the first `count` are distinct."""
+    """Each array has one row a seed, and the first `filled` are distinct."""
 
     theta: jax.Array  # within the window
-    count: jax.Array
+    filled: jax.Array
     from_base: jax.Array
     typical: jax.Array  # whether it is a fair draw from the base, not one chosen for being remote
     log_density: jax.Array  # less the likelihood's constant; known once it is charted
@@ -77,7 +78,7 @@ def _from_base(key: jax.Array, base: Base, domain: Domain, count: int) -> _Offer
     return _Offer(points[chosen], distinct, distinct, typical, points, weights > 0)
 
 
-def _from_search(key: jax.Array, search: Search) -> _Offer:
+def _from_search(seed: jax.Array, search: Search) -> _Offer:
     """The peaks that may matter, and some tempered particles if they may."""
     peaks, particles, size = search.peaks, search.particles, len(search.resolution)
     tempered = jnp.where(particles.beta == 1, particles.log_evidence, -jnp.inf)
@@ -96,13 +97,13 @@ def _from_search(key: jax.Array, search: Search) -> _Offer:
     near &= jnp.isfinite(particles.log_ratio)
     some = slice(0, None, -(-len(cloud) // min(4 + 2 * size, 24)))
 
-    normal = jax.random.normal(key, (_LAPLACE_DRAWS, size))
+    normal = chance.to_normal(chance.uniform(seed, (_LAPLACE_DRAWS, size)))
     weights = jnp.where(
         matters, jnp.exp(jnp.maximum(peaks.log_mass - peaks.log_total, -NEGLIGIBLE_LOG_MASS) / 4), 0
     )
     which = choice(weights, (jnp.arange(_LAPLACE_DRAWS) + 0.5) / _LAPLACE_DRAWS)
     laplace = search.region.domain.clip(
-        peaks.local.theta[which] + solve_root(peaks.local.root[which], normal)
+        peaks.local.theta[which] + jax.vmap(solve_root)(peaks.local.root[which], normal)
     )
     wanted = jnp.concatenate([matters, near[some]])
     in_cloud = jnp.concatenate([matters[which] & jnp.isfinite(laplace).all(1), near])
@@ -121,14 +122,18 @@ def _window(domain: Domain, points: jax.Array, used: jax.Array) -> Domain:
     return Domain(domain.lower + shift, domain.upper + shift, domain.periodic)
 
 
-@stage(static_argnames="base_charts")
+@stage(work="brief", static_argnames="base_charts")
 def select(
-    key: jax.Array, domain: Domain, base: Base | None, search: Search | None, most: Any, base_charts: int
+    seed: jax.Array, domain: Domain, base: Base | None, search: Search | None, most: Any, base_charts: int
 ) -> tuple[Seeds, Frame, Domain]:
     """At `most` so many seeds, the frame and the window."""
-    base_key, search_key = jax.random.split(key)
-    offers = [] if search is None else [_from_search(search_key, search)]
-    offers += [] if base is None else [_from_base(base_key, base, domain, base_charts)]
+    base_seed, search_seed = chance.split(seed, 2)
+    offers = [] if search is None else [_from_search(search_seed, search)]
+    offers += (
+        []
+        if base is None
+        else [_from_base(jax.random.wrap_key_data(base_seed, impl="threefry2x32"), base, domain, base_charts)]
+    )
     offer = jax.tree.map(lambda *parts: jnp.concatenate(parts), *offers)
     cloud = offer.cloud[compact(offer.in_cloud)[0]]
     used = jnp.arange(len(cloud)) < offer.in_cloud.sum()
@@ -152,18 +157,17 @@ class Planting(NamedTuple):
     mixture: Mixture
     seeds: Seeds
     calls: Calls
-    charted: jax.Array
-    unfinished: jax.Array
+    charted: Any
+    unfinished: Any
 
 
-def plant(
-    model: Model, seeds: Seeds, frame: Frame, window: Domain, sizes: Sizes, batcher: Batcher
-) -> Planting:
+def plant(model: Model, selection: tuple[Seeds, Frame, Domain], sizes: Sizes, batcher: Batcher) -> Planting:
     """Charts the seeds in pieces of a round's size, so that the derivatives compile once."""
+    seeds, frame, window = selection
 
     def add(state: Planting) -> Planting:
         sites, precision = _sites(state.seeds, state.charted)
-        charted = growth.make_charts(model, frame, sites.theta, sites.count, precision, sizes.order, batcher)
+        charted = growth.make_charts(model, frame, sites.theta, sites.filled, precision, sizes.order, batcher)
         grown = growth.grow(state.surrogate, state.mixture, sites, charted)
         return Planting(*grown, *_note(state.seeds, state.calls, state.charted, charted))
 
@@ -172,7 +176,7 @@ def plant(
     surrogate = Surrogate(frame, window, model.prior, observation, charts, sizes.chart_order)
     first = Planting(
         surrogate, mixture, seeds, Calls(*np.zeros(len(Calls._fields), np.int32)), np.int32(0), np.True_
-    )  # type: ignore[arg-type]
+    )
     return repeat_while(lambda state: state.unfinished, add, first, using=model)
 
 
@@ -190,13 +194,13 @@ def blank_charts(count: int, size: int, shape: tuple[int, ...]) -> Chart:
     return Chart(vectors, jnp.zeros((count, *shape)), jnp.zeros(count), vectors, matrices, matrices, no, no)
 
 
-@stage
+@stage(work="brief")
 def _sites(seeds: Seeds, start: jax.Array) -> tuple[Sites, jax.Array]:
     theta, zero = jax.lax.dynamic_slice_in_dim(seeds.theta, start, SITES), jnp.zeros(SITES)
     # A boundless shortfall gives each component the same mass.
     sites = Sites(
         theta,
-        jnp.int32(jnp.clip(seeds.count - start, 0, SITES)),
+        jnp.int32(jnp.clip(seeds.filled - start, 0, SITES)),
         zero + 1e30,
         zero - jnp.inf,
         jnp.int32(zero),
@@ -204,7 +208,7 @@ def _sites(seeds: Seeds, start: jax.Array) -> tuple[Sites, jax.Array]:
     return sites, jnp.eye(theta.shape[1])
 
 
-@stage
+@stage(work="brief")
 def _note(
     seeds: Seeds, calls: Calls, start: jax.Array, charted: Charted
 ) -> tuple[Seeds, Calls, jax.Array, jax.Array]:
@@ -215,7 +219,7 @@ def _note(
         seeds._replace(log_density=log_density),
         calls.plus(charted.calls),
         start + SITES,
-        start + SITES < seeds.count,
+        start + SITES < seeds.filled,
     )
 
 

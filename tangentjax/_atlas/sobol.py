@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core.chance import to_unit
+
 _BITS = 22
 
 
@@ -32,5 +34,4 @@ def uniforms(shift: jax.Array, index: jax.Array) -> jax.Array:
     bits = jnp.bitwise_xor.reduce(used[:, None] * _directions(len(shift)), axis=0)
     # Past the end of the table the sequence starts again, under another shift.
     bits ^= shift + (index >> _BITS) * (shift >> 1 | 1)
-    kept = min(jnp.finfo(jnp.result_type(float)).nmant, 32)
-    return ((bits >> (32 - kept)).astype(float) + 0.5) / 2.0**kept
+    return to_unit(bits)

@@ -12,11 +12,11 @@ from .._core.status import Fault, flag
 from .._posterior.diagnostics import least_ess
 from .._posterior.draws import Draws, audited_error
 from . import pool
-from .control import TRUNCATION_LIMIT, UNREACHED_LIMIT
 from .modes import mode_shares
 from .options import Limits, error_limit
 from .rounds import State
 from .seeding import Seeds
+from .stopping import TRUNCATION_LIMIT, UNREACHED_LIMIT
 from .surrogate import Estimate, Surrogate
 
 _CURABLE = int(Fault.LARGE_ERROR | Fault.UNREACHED | Fault.SPIKE | Fault.SEARCH_UNFINISHED)
@@ -33,7 +33,7 @@ def conclude(
     state: State, seeds: Seeds, limits: Limits, status: jax.Array, callable_anywhere: bool, how: str
 ) -> tuple[Draws, tuple[jax.Array, ...]]:
     """The draws, whose evidence lacks the likelihood's constant, and the numbers of a `Finished` atlas."""
-    surrogate, mixture, _, reservoir, totals, monitor = state
+    surrogate, mixture, *_, reservoir, totals, monitor = state
     sums, size = totals.sums, monitor.size
     theta, log_weights = pool.samples_of(reservoir, totals, totals.truncated < TRUNCATION_LIMIT)
     weights = shares(log_weights)
@@ -52,14 +52,15 @@ def conclude(
     log_total = sums.log_scale + jnp.log(sums.true_weight / totals.tries)
     # As if the draws were independent, which overstates the error of quasi-random ones.
     variance = jnp.maximum(sums.square / sums.weight**2 - totals.square_worth / totals.tries**2, 0)
-    # An audit seldom meets the rare draws at which the surrogate is far too low, which bias it by about error^2.
+    # An audit seldom meets the rare draws where the surrogate is far too low, a bias of about error^2.
     variance += bias**2 + error**4 + monitor.missing**2
 
     log_density = estimate.log_fit + surrogate.log_prior(theta[some], Batcher())
     log_density = jnp.where(jnp.isfinite(log_density), log_density, log_density.max())
     far_below = seeds.typical & (seeds.log_density < log_density.mean() - 3 * log_density.std() - 4)
     # A component's z is a difference of terms this large.
-    cancelled = (mixture.mass * apply(jnp.abs(mixture.root), jnp.abs(mixture.centre)).max(1)).sum()
+    cancelled = apply(jnp.abs(mixture.root), jnp.abs(mixture.centre)).max(1)
+    rounded = mixture.mass * (cancelled * jnp.finfo(cancelled.dtype).eps > _ROUNDING_LIMIT)
     undefined = (sums.undefined > 0) & (sums.unaudited > 0)
     improper = monitor.runs_off | (_seems_improper(surrogate, x[some], estimate) & (sums.undefined == 0))
     status |= (
@@ -67,7 +68,7 @@ def conclude(
         | flag(Fault.UNREACHED, monitor.missing > UNREACHED_LIMIT)
         | flag(Fault.UNDEFINED_REGION, undefined)
         | flag(Fault.FOREIGN_BASE, far_below.sum() > seeds.typical.sum() / 2)
-        | flag(Fault.ROUNDING, cancelled * jnp.finfo(cancelled.dtype).eps > _ROUNDING_LIMIT)
+        | flag(Fault.ROUNDING, rounded.sum() > TRUNCATION_LIMIT)
         | flag(Fault.IMPROPER, improper)
         | flag(Fault.SPIKE, totals.truncated >= TRUNCATION_LIMIT)
     )

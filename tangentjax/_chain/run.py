@@ -139,7 +139,7 @@ def _start(peaks: Peaks, plan: Plan) -> tuple[_Chains, Modes, jax.Array]:
     return _Chains(starts, tuning, draws, zero, zero, visits, zero), modes, labels
 
 
-@stage(static_argnames=("kernel", "batcher"))
+@stage(work="model", static_argnames=("kernel", "batcher"))
 def _advance(
     key: jax.Array,
     window: _Window,

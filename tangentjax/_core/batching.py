@@ -37,10 +37,11 @@ class Batcher:
     budget: int | None = None
     mesh: Mesh | None = None
     coarsening: int = 1  # of every `grain`
+    frugal: bool = False
 
     @classmethod
     def create(cls, memory: float | None, mesh: Mesh | None, frugal: bool = False) -> "Batcher":
-        """`frugal` keeps batches of the model small on an accelerator too, for a run with a cap."""
+        """`frugal` is for a run with a cap: batches stay small everywhere, and padding is planned for."""
         if memory is not None and (isinstance(memory, str) or not memory >= 2**10):
             raise ValueError(f"`memory` is a number of bytes, such as 4e9, but is {memory!r}.")
         if mesh is not None and not isinstance(mesh, Mesh):
@@ -53,7 +54,7 @@ class Batcher:
         # Points are independent, so a mesh of any shape serves as one long axis.
         line = None if mesh is None else Mesh(mesh.devices.ravel(), (_AXIS,))
         coarsening = 1 if frugal or jax.default_backend() == "cpu" else _ACCELERATOR_COARSENING
-        return cls(None if memory is None else int(min(memory, 2**60)), line, coarsening)
+        return cls(None if memory is None else int(min(memory, 2**60)), line, coarsening, frugal)
 
     @property
     def devices(self) -> int:
@@ -74,7 +75,7 @@ class Batcher:
             )
 
     def affordable(self, points: Any, grain: int) -> jax.Array:
-        """The largest `count` for which a `map` with this `grain` calls its function at most `points` times."""
+        """The largest `count` for which a `map` with this `grain` makes at most `points` calls."""
         return jnp.int32(jnp.maximum(points, 0) // self.stride(grain) * self.stride(grain))
 
     def padded(self, count: Any, grain: int) -> jax.Array:
@@ -82,7 +83,8 @@ class Batcher:
         return self.affordable(count + self.stride(grain) - 1, grain)
 
     def stride(self, grain: int) -> int:
-        return grain * self.coarsening * self.devices
+        """Without a cap it leaves out the devices, so that a run is the same on any mesh."""
+        return grain * self.coarsening * (self.devices if self.frugal else 1)
 
     def batch_size(self, length: int, point_bytes: int, grain: int | None = None) -> int:
         limit = min(self.memory, _CPU_BATCH_BYTES) if jax.default_backend() == "cpu" else self.memory

@@ -20,8 +20,8 @@ def _refuse(cotangent: Any, _: Any, what: str) -> list[Any]:
     if isinstance(cotangent, ad.Zero):
         return [cotangent]
     raise TypeError(
-        f"{what} cannot be differentiated. `log_evidence`, `weights`, `mean`, `std`, `cov` and `expectation` of "
-        "the default method can: use those, or wrap this in jax.lax.stop_gradient."
+        f"{what} cannot be differentiated. `log_evidence`, `weights`, `mean`, `std`, `cov` and "
+        "`expectation` of the default method can: use those, or wrap this in jax.lax.stop_gradient."
     )
 
 

@@ -71,10 +71,11 @@ _MESSAGES = {
     "counts, not rates.",
     Fault.NO_DERIVATIVES: "The derivatives of `alpha` are not finite at the base points. Look for a sqrt, "
     'power or `where` at zero, or pass derivatives="differences" to Target.',
-    Fault.LARGE_ERROR: "The approximation of `alpha` is too coarse (see `diagnostics.error`). With Projection, "
-    "lower `epsilon`, or use Atlas. With `Tangents`, give more points, or second derivatives.",
-    Fault.LOW_ESS: "The weights are uneven, so few samples count (see `diagnostics.ess`). With Projection, lower "
-    "`epsilon`. Otherwise write the model in parameters that the data measure more directly, or use MCMC.",
+    Fault.LARGE_ERROR: "The approximation of `alpha` is too coarse (see `diagnostics.error`). With "
+    "Projection, lower `epsilon`, or use Atlas. With `Tangents`, give more points, or second derivatives.",
+    Fault.LOW_ESS: "The weights are uneven, so few samples count (see `diagnostics.ess`). With Projection, "
+    "lower `epsilon`. Otherwise write the model in parameters that the data measure more directly, or use "
+    "MCMC.",
     Fault.HEAVY_TAIL: "A few samples carry much of the weight (see `diagnostics.pareto_k`), so part of the "
     "posterior is barely reached. Set finite bounds, or give the prior lighter tails.",
     Fault.FOREIGN_BASE: "`base` does not look like draws from this target: most of its points lie far below "
@@ -84,20 +85,21 @@ _MESSAGES = {
     "posterior.",
     Fault.ROUNDING: "Rounding is not small beside the posterior's width or the noise. "
     f"{FLOAT64_CURE}, if it is off, and subtract large offsets from parameters and data.",
-    Fault.UNDEFINED_REGION: "`alpha` is not finite at some samples, which its approximation cannot know. Use "
-    "Atlas(exact=True), or bounds that leave the region out.",
+    Fault.UNDEFINED_REGION: "`alpha` is not finite at some samples, which its approximation cannot know. "
+    "Use Atlas(exact=True), or bounds that leave the region out.",
     Fault.NOT_SPREAD: "Most samples are copies of base points, because steps left the bounds or the metric "
     "is singular. Lower `epsilon`, set finite bounds, or use Atlas.",
-    Fault.UNREACHED: "The posterior goes on beyond where the samples reach. Narrow the prior, or give `upsample` "
-    "a base that covers it.",
-    Fault.SEARCH_UNFINISHED: "The search had to stop while it was still finding new peaks, so mass may be missing. "
-    "Narrow the prior, or leave out `num_starts` if you set it.",
-    Fault.SPIKE: "A few samples hold over 2% of the weight, so the proposal has missed part of the posterior. "
-    "Write the model in parameters that the data measure more directly, or use MCMC.",
-    Fault.MODE_MISSED: "The chains seldom reach a mode that holds real mass, so the modes' shares are wrong. Use "
-    "`sample` with the default method, which weighs each mode.",
+    Fault.UNREACHED: "The posterior goes on beyond where the samples reach. Narrow the prior, or give "
+    "`upsample` a base that covers it.",
+    Fault.SEARCH_UNFINISHED: "The search had to stop while it was still finding new peaks, so mass may be "
+    "missing. Narrow the prior, or leave out `num_starts` if you set it.",
+    Fault.SPIKE: "A few samples hold over 2% of the weight, so the proposal has missed part of the "
+    "posterior. Write the model in parameters that the data measure more directly, or use MCMC.",
+    Fault.MODE_MISSED: "The chains seldom reach a mode that holds real mass, so the modes' shares are "
+    "wrong. Use `sample` with the default method, which weighs each mode.",
     Fault.CAPPED: "A cap ended the run before its checks passed. Raise `max_evaluations`, and any of "
-    "`extra_charts`, `extra_calls`, `audit_calls` and `rounds` that you set. With `checkpoint`, the run carries on.",
+    "`extra_charts`, `extra_calls`, `audit_calls` and `rounds` that you set. With `checkpoint`, the run "
+    "carries on.",
     Fault.IMPROPER: "The density does not fall off along some unbounded direction, so the posterior seems "
     "improper. Give `bounds` or a `log_prior` for the parameters that the data leave free.",
 }

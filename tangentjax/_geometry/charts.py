@@ -52,7 +52,7 @@ def chart_shape(model: Model, order: int) -> tuple[int, int]:
 
 
 def make_chart(model: Model, frame: Frame, theta: jax.Array, order: int) -> tuple[Chart, jax.Array]:
-    """The chart from derivatives up to `order`, and the Christoffel symbols J_a . H_bc, of shape (s, s, s)."""
+    """The chart from derivatives up to `order`, and the Christoffel symbols J_a . H_bc, (s, s, s)."""
     by_form = _of_squares if model.observation.form == "squares" else _of_any_likelihood
     coefficients, log_fit, gradient, fisher, metric, christoffel = by_form(model, frame, theta, order)
     valid = jnp.isfinite(log_fit) & jnp.isfinite(coefficients).all() & jnp.isfinite(metric).all()

@@ -1,4 +1,4 @@
-"""The one stage that calls the model for values alone. Every caller pads to one shape, so it compiles once."""
+"""The one stage that calls the model for values alone. Callers pad to one shape, so it compiles once."""
 
 from typing import Any, NamedTuple
 
@@ -29,7 +29,7 @@ def pad(points: jax.Array) -> jax.Array:
     return jnp.concatenate([points, jnp.broadcast_to(points[:1], (missing, points.shape[1]))])
 
 
-@stage(static_argnames="batcher")
+@stage(work="model", static_argnames="batcher")
 def evaluate(model: Model, theta: jax.Array, count: Any, batcher: Batcher) -> Values:
     """At the first `count` of (slots, s) points within the bounds."""
 

@@ -20,7 +20,7 @@ _SCALARS = ("log_total", "true_share", "efficiency", "fingerprint")
 
 
 def encode(atlas: Finished, is_identity: bool) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The header's entry and the arrays. `is_identity` tells whether the working coordinates are the user's."""
+    """The header's entry and the arrays. `is_identity`: the working coordinates are the user's."""
     fit = atlas.surrogate
     uses_functions = fit.prior.function is not None or fit.observation is not None or not is_identity
     header = {
@@ -66,7 +66,7 @@ def from_version_1(
         arrays[f"proposal/{name}"][arrays["proposal/valid"]] for name in ("mass", "mean", "factor")
     )
     (count, size), dtype = mean.shape, mean.dtype
-    components = Mixture(
+    fields: list[Any] = [
         np.maximum(mass, 1e-12).astype(dtype),
         mean,
         np.linalg.inv(factor),
@@ -74,11 +74,11 @@ def from_version_1(
         -np.log(np.diagonal(factor, axis1=1, axis2=2)).sum(1),
         np.tile(features_of(size).linear.astype(dtype), (count, 1, 1)),
         np.zeros(count, dtype),
-    )
+    ]
     # Each part gets one empty slot, which `decode` repeats.
     new = {
         f"mixture/{name}": np.concatenate([part, part[:1] * (name != "mass")])
-        for name, part in components._asdict().items()
+        for name, part in zip(Mixture._fields, fields, strict=True)
     }
     for name in Chart._fields:
         part = arrays[f"charts/{name}"]

@@ -10,6 +10,7 @@ import numpy as np
 from .._atlas import method, resuming
 from .._atlas.method import Options, Request, Run
 from .._core import archive
+from .._target.model import Calls
 from . import identity
 from .slots import padded, trimmed
 
@@ -39,17 +40,20 @@ class Checkpoint:
             raise self._refusal(differing)
         with archive.decoding(self._path):
             run, budget = self._decode(header["parts"], arrays), int(header["evaluations"])
-        # The same model can look different from outside, as under another JAX, so then its values decide.
-        if differing:
-            same, run = resuming.verify(self._request.model, run)
-            if not same:
-                raise self._refusal(differing)
-        return resuming.reopen(self._request, self._options, run, budget)
+        # One model can look different from outside, as when it keeps a count. Then its value decides.
+        model, finished = (
+            self._request.model,
+            run.building is not None and not run.building.state.monitor.running,
+        )
+        checked = bool(differing) or (identity.calls_foreign_code(model) and not finished)
+        if checked and not resuming.has_saved_density(model, run):
+            raise self._refusal([identity.MODEL])
+        return resuming.reopen(self._request, self._options, run, budget, Calls(int(checked)))
 
     def _refusal(self, differing: list[str]) -> ValueError:
         return ValueError(
-            f"The checkpoint {self._path} is from a run with another {', '.join(differing)}, and has been left "
-            "as it is. Repeat that run's call to resume it, or give `checkpoint` another path."
+            f"The checkpoint {self._path} is from a run with another {', '.join(differing)}, and has "
+            "been left as it is. Repeat that run's call, or give `checkpoint` another path."
         )
 
     def save(self, run: Run) -> None:
@@ -68,7 +72,9 @@ class Checkpoint:
         leaves = [
             padded(arrays[name], like.shape).astype(like.dtype) for name, like in _named(shapes).items()
         ]
-        run = jax.tree.structure(resuming.with_functions(shapes, None)).unflatten(jax.device_put(leaves))
+        run = jax.tree.unflatten(
+            jax.tree.structure(resuming.with_functions(shapes, None)), jax.device_put(leaves)
+        )
         return resuming.with_functions(run, self._request.model)
 
 

@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-import types
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -10,12 +10,11 @@ import numpy as np
 
 from .._atlas.method import Options, Request
 from .._core.trees import PyTree, float_dtype
-from .._target.fingerprint import equations
-from .._target.fingerprint import reached_from as reached_from
+from .._target.fingerprint import equations, state_of
+from .._target.model import Model
 from .._target.program import Program
 
 MODEL = "model"
-_MOST_VISITS = 5000
 
 
 def of(request: Request, options: Options) -> dict[str, str]:
@@ -46,36 +45,28 @@ def _of_arrays(tree: PyTree) -> str:
     return digest.hexdigest()
 
 
-def _of_code(tree: PyTree) -> str:
-    digest = hashlib.sha256(
-        repr(re.sub(r"0x[0-9a-f]+", "", str(jax.tree.structure(tree.observation)))).encode()
-    )
-    for program in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Program)):
-        for equation in equations(program.code.jaxpr) if isinstance(program, Program) else ():
-            literals = [np.asarray(atom.val).tolist() for atom in equation.invars if hasattr(atom, "val")]
-            options = {
-                name: value for name, value in equation.params.items() if isinstance(value, int | float | str)
-            }
-            digest.update(repr((equation.primitive.name, literals, options)).encode())
-            if "callback" in equation.params:
-                _add_python(digest, equation.params["callback"])
+def _equations(model: Model) -> Iterator[Any]:
+    for program in jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Program)):
+        if isinstance(program, Program):
+            yield from equations(program.code.jaxpr)
+
+
+def calls_foreign_code(model: Model) -> bool:
+    """Such code can depend on files and on other processes, which no digest sees."""
+    return any("callback" in equation.params for equation in _equations(model))
+
+
+def _of_code(model: Model) -> str:
+    digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(jax.tree.structure(model.observation))).encode())
+    for equation in _equations(model):
+        literals = [np.asarray(atom.val).tolist() for atom in equation.invars if hasattr(atom, "val")]
+        options = {
+            name: value
+            for name, value in equation.params.items()
+            if isinstance(value, int | float | str | tuple)
+        }
+        digest.update(re.sub(r"0x[0-9a-f]+", "", repr((equation.primitive.name, literals, options))).encode())
+        if "callback" in equation.params:
+            callback = getattr(equation.params["callback"], "callback_func", equation.params["callback"])
+            digest.update(state_of(getattr(callback, "function", callback)))
     return digest.hexdigest()
-
-
-def _add_python(digest: Any, function: Any) -> None:
-    """The code, floats and arrays that foreign code can reach. Whole numbers and lists are mostly its records."""
-    seen, pending = {}, [function]
-    while pending and len(seen) < _MOST_VISITS:
-        value = pending.pop()
-        if id(value) in seen or isinstance(value, list | int | str | bytes):
-            continue
-        seen[id(value)] = value
-        if isinstance(value, types.CodeType):
-            digest.update(
-                value.co_code
-                + repr([x for x in (*value.co_names, *value.co_consts) if isinstance(x, int | str)]).encode()
-            )
-        if isinstance(value, float | complex | np.ndarray | jax.Array):
-            digest.update(np.asarray(value).tobytes())
-        else:
-            pending += reached_from(value)

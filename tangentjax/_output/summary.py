@@ -5,9 +5,12 @@ import math
 import textwrap
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._core import checks
+from .._core.stages import stage
 from .._posterior.diagnostics import Diagnostics
 from .._posterior.samples import WeightedSamples
 
@@ -31,12 +34,18 @@ def _to_precision(value: float, spread: float) -> str:
     return f"{value:.{min(math.floor(math.log10(max(abs(value), spread))) - last, 16)}e}"
 
 
+@stage
+def _statistics(samples: WeightedSamples, tails: list[float]) -> jax.Array:
+    return jnp.vstack([samples._centred()[0], samples._std(), samples._quantiles(tails)])
+
+
 def summarise(
     samples: WeightedSamples, report: Diagnostics, log_evidence: Any, evidence_error: Any, probability: float
 ) -> Summary:
     checks.probability("probability", probability)
     tails = [(1 - probability) / 2, (1 + probability) / 2]
-    table = np.vstack([samples._centred()[0], samples._std(), samples._quantiles(tails)]).T.tolist()
+    fields = samples._flat, samples.log_weights, None, samples._domain, samples._layout
+    table = np.asarray(_statistics(WeightedSamples(*fields), tails)).T.tolist()
     rows = [["name", "mean", "sd", *(f"{100 * tail:g}%" for tail in tails)]]
     rows += [
         [name, *(_to_precision(x, row[1]) for x in row)]
@@ -45,7 +54,8 @@ def summarise(
     facts = [
         f"{len(samples.log_weights):,} samples, effective size {float(report.ess):,.0f}, "
         f"approximation error {float(report.error):.3f} (Hellinger)",
-        f"{int(report.evaluations):,} evaluations: {int(report.alpha_calls):,} calls of alpha, {int(report.jacobian_calls):,} Jacobians, "
+        f"{int(report.evaluations):,} evaluations: {int(report.alpha_calls):,} calls of alpha, "
+        f"{int(report.jacobian_calls):,} Jacobians, "
         f"{int(report.hessian_calls):,} Hessians ({report.derivatives})",
     ]
     if report.num_modes > 1:

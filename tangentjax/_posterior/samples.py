@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core import checks
+from .._core.gradients import without_derivative
 from .._core.linalg import matmul
 from .._core.trees import PyTree, is_traced, record, static
 from .._geometry.base import stratified_indices
@@ -95,7 +96,9 @@ class WeightedSamples:
 
     def _quantiles(self, q: Any) -> jax.Array:
         values, cumulative = self._sorted()
-        return jax.vmap(jnp.interp, (None, 0, 0), -1)(jnp.asarray(q, float), cumulative, values)
+        quantiles = jax.vmap(jnp.interp, (None, 0, 0), -1)(jnp.asarray(q, float), cumulative, values)
+        # Its slope would hang on the one gap between two samples.
+        return without_derivative("A quantile or an interval", quantiles, self.log_weights)
 
     def mean(self) -> PyTree:
         return self._layout.unflatten(self._centred()[0])
@@ -168,7 +171,7 @@ class WeightedSamples:
         self._require_single()
         pick_key, order_key = jax.random.split(checks.key(key))
         index = jax.random.permutation(order_key, stratified_indices(pick_key, self.weights, count))
-        return self._flat[index]
+        return without_derivative("What `resample` or `predict` gives", self._flat[index], self.log_weights)
 
     def expectation(self, function: Callable[[PyTree], PyTree]) -> Expectation:
         """The posterior mean of a function of one sample, with its errors."""

@@ -5,7 +5,7 @@ through the search, and a run that is not differentiated pays nothing.
 """
 
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -25,15 +25,15 @@ def _tangent(batcher: Batcher, primals: tuple[Any, ...], tangents: tuple[Any, ..
     model, theta, log_weights = primals
     if moving(tangents[0].prior.domain):
         raise TypeError(
-            "A posterior cannot be differentiated in `bounds`, which would move its samples. Give the range as a "
-            "(low, high) pair in `prior`, or wrap it in jax.lax.stop_gradient."
+            "A posterior cannot be differentiated in `bounds`, which would move its samples. Give the "
+            "range as a (low, high) pair in `prior`, or wrap it in jax.lax.stop_gradient."
         )
     if not model.callable_anywhere or model.derivatives == "differences":
         raise TypeError(
-            "A posterior can be differentiated only if JAX can differentiate `alpha`, which rules out `BlackBox`, "
-            '`Tangents` and derivatives="differences". Write the model in JAX.'
+            "A posterior can be differentiated only if JAX can differentiate `alpha`, which rules out "
+            '`BlackBox`, `Tangents` and derivatives="differences". Write the model in JAX.'
         )
-    leaves, structure = jax.tree.flatten(model)
+    leaves, structure = cast(tuple[list[Any], Any], jax.tree.flatten(model))
     changes = structure.flatten_up_to(tangents[0])
     places = [index for index, change in enumerate(changes) if moving(change)]
     # A sample without weight may lie where the model is NaN.

@@ -16,8 +16,9 @@ from .._target import derivatives
 from .._target.model import Calls, Model
 
 SLOTS = 64  # climbs at a time
+NEVER = 2**20  # steps between halvings, for climbs that are not to race
 GRAIN = 2  # Jacobians in a batch
-_NEGLIGIBLE_GAIN = 0.01  # in log density
+_NEGLIGIBLE_GAIN, _POLISHED_GAIN = 0.01, 1e-12  # in log density
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e-14, 1e6
 _EASING = 5.0  # damping falls by this after a step that gains half of what was foretold
 _WALL_SHARE = 0.9  # of the way to a bound that a step may go: the model may be singular on it
@@ -30,11 +31,12 @@ class Starts(NamedTuple):
     theta: jax.Array  # (SLOTS, s)
     steps: jax.Array  # (SLOTS,), the most for each, and zero in an empty slot
     tether: jax.Array  # (SLOTS, s): directions softer than this inverse length hardly move
+    polish: jax.Array  # (SLOTS,): whether to go on to the very top, where a spike may stand
 
 
 class Ends(NamedTuple):
     local: Local  # each (SLOTS, ...), with the tether in the metric
-    converged: jax.Array
+    converged: jax.Array  # and not merely polished, which is no new visit
     calls: Calls
 
 
@@ -46,6 +48,7 @@ class _Climber(NamedTuple):
     scale: jax.Array
     damping: jax.Array
     tether: jax.Array
+    tolerance: jax.Array
     steps_left: jax.Array
     converged: jax.Array
 
@@ -55,7 +58,7 @@ def step_allowance(model: Model, steps: int) -> int:
     return steps * (1 + (model.observation.form == "scalar") * (1 + model.size // 6))
 
 
-@stage(static_argnames="batcher")
+@stage(work="model", static_argnames="batcher")
 def climb(model: Model, starts: Starts, halving: Any, allowance: Any, batcher: Batcher) -> Ends:
     """Climbs from each start, spending at most `allowance` evaluations.
 
@@ -65,9 +68,10 @@ def climb(model: Model, starts: Starts, halving: Any, allowance: Any, batcher: B
     cost = derivatives.cost(model, 1)
     price = cost.evaluations(model.size)
 
+    # `ran` counts the Jacobians as they were planned, and as a mesh's padding made them.
     def running(climbers: _Climber, step: jax.Array, ran: jax.Array) -> jax.Array:
         quota = SLOTS >> jnp.minimum(step // halving, 3)
-        affordable = batcher.affordable(allowance // price - ran, GRAIN)
+        affordable = batcher.affordable(allowance // price - ran[0], GRAIN)
         return jnp.int32(jnp.minimum((climbers.steps_left > 0).sum(), jnp.minimum(quota, affordable)))
 
     def advance(state: tuple[_Climber, Any, Any]) -> tuple[_Climber, Any, Any]:
@@ -84,13 +88,15 @@ def climb(model: Model, starts: Starts, halving: Any, allowance: Any, batcher: B
         return (
             take(after, jnp.zeros_like(order).at[order].set(jnp.arange(SLOTS, dtype=order.dtype))),
             step + 1,
-            ran + jnp.int32(more),
+            ran + jnp.stack([batcher.padded(count, GRAIN), jnp.int32(more)]),
         )
 
     zero = jnp.int32(0)
     first = jax.vmap(partial(_begin, model))(starts)
-    climbers, _, ran = jax.lax.while_loop(lambda state: running(*state) > 0, advance, (first, zero, zero))
-    return Ends(climbers.here, climbers.converged, Calls().plus(cost, ran))
+    climbers, _, ran = jax.lax.while_loop(
+        lambda state: running(*state) > 0, advance, (first, zero, jnp.stack([zero, zero]))
+    )
+    return Ends(climbers.here, climbers.converged & ~starts.polish, Calls().plus(cost, ran[1]))
 
 
 def _begin(model: Model, start: Starts) -> _Climber:
@@ -99,8 +105,18 @@ def _begin(model: Model, start: Starts) -> _Climber:
     size = jnp.where(size > 0, size, jnp.minimum(model.domain.width, 1))
     blank = Local(theta, zero - jnp.inf, jnp.zeros_like(theta), jnp.diag(1 / size))
     steps = jnp.int32(start.steps)
+    tolerance = zero + jnp.where(start.polish, max(_POLISHED_GAIN, 10 * model.epsilon), _NEGLIGIBLE_GAIN)
     return _Climber(
-        blank, theta, zero, zero, _FIRST_SCALE * size, zero + _FIRST_DAMPING, start.tether, steps, steps < 0
+        blank,
+        theta,
+        zero,
+        zero,
+        _FIRST_SCALE * size,
+        zero + _FIRST_DAMPING,
+        start.tether,
+        tolerance,
+        steps,
+        steps < 0,
     )
 
 
@@ -141,8 +157,8 @@ def _advance(model: Model, first: jax.Array, climber: _Climber) -> _Climber:
     step = jnp.clip(steps[0], _WALL_SHARE * (lower - here.theta), _WALL_SHARE * (upper - here.theta))
     foretold = (here.gradient * step).sum() - (matmul(here.root, step) ** 2).sum() / 2
     usable = here.is_finite() & jnp.isfinite(step).all()
-    stalled = ~first & (gains[0] < _NEGLIGIBLE_GAIN / 100) & ~accepted
-    converged = usable & ((gains[1] < _NEGLIGIBLE_GAIN) | stalled | (damping > _MOST_DAMPING))
+    stalled = ~first & (gains[0] < climber.tolerance / 100) & ~accepted
+    converged = usable & ((gains[1] < climber.tolerance) | stalled | (damping > _MOST_DAMPING))
     return _Climber(
         here,
         jnp.where(usable, here.theta + step, here.theta),
@@ -151,13 +167,14 @@ def _advance(model: Model, first: jax.Array, climber: _Climber) -> _Climber:
         jnp.where(usable, scale, climber.scale),
         damping,
         climber.tether,
+        climber.tolerance,
         jnp.where(usable & ~converged, climber.steps_left - 1, 0),
         converged,
     )
 
 
 def _secant_root(climber: _Climber, reached: Local, first: jax.Array) -> jax.Array:
-    """The root of the BFGS metric. It starts so that the first step is a small part of the parameter's size."""
+    """The root of the BFGS metric. At first a step is a small part of each parameter's size."""
     old, scale = climber.here, climber.scale
     root, step = old.root * scale, (reached.theta - old.theta) / scale
     metric = matmul(root.T, root)

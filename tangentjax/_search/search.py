@@ -1,4 +1,4 @@
-"""The search as a state and a step: climbs from all over, tempering, then sweeps until no more mass turns up."""
+"""The search: climbs from all over, tempering, then sweeps until no more mass turns up."""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core import chance
 from .._core.batching import Batcher
 from .._core.linalg import largest
 from .._core.selecting import choice
@@ -19,7 +20,7 @@ from .._target import derivatives
 from .._target.model import Calls, Model
 from . import peaks as catalogue
 from . import scanning, tempering
-from .climbing import SLOTS, Ends, Starts, climb, step_allowance
+from .climbing import NEVER, SLOTS, Ends, Starts, climb, step_allowance
 from .peaks import Peaks
 from .region import Region
 from .scanning import Scan
@@ -27,12 +28,11 @@ from .symmetries import guess_copies
 from .tempering import Particles
 
 NUM_STARTS = 24
-_STEPS, _STEPS_FROM_INIT = 50, 300
+_STEPS, _STEPS_FROM_INIT, _SWEEP_STEPS = 50, 300, 32
 _USUAL_STEPS = 16  # for sharing out a small budget
-_NEVER = 2**20  # steps between halvings
-_HALVING = 3
+_HALVING = 3  # steps between halvings of a sweep's climbs
 _LEADING = 16  # peaks whose rediscovery shows how well the high ones are covered
-# A sweep that adds less to the log mass is quiet. On a curved sheet each adds a little, and scouts do the rest.
+# A sweep that adds less to the log mass is quiet. On a curved sheet every sweep adds a little.
 _NEW_MASS = 0.15
 # Quiet sweeps that end the search on a smooth and on a rugged landscape: at the soonest, and whatever is left
 # unseen. One sweep finds a given narrow peak about half the time.
@@ -40,8 +40,8 @@ _SMOOTH_PATIENCE, _RUGGED_PATIENCE = (1, 5), (8, 20)
 _MOST_UNSEEN = 0.1
 _AMPLE_HITS = 5
 _MOST_SWEEPS = 60
-# A sweep's climbs start at scattered points, at guessed copies and at extremes of the scans.
-_FRESH, _COPIES = 8, 8
+# A sweep's climbs start at scattered points, guessed copies, the leading peaks and extremes of the scans.
+_FRESH, _COPIES, _POLISHED = 8, 8, 2
 _SCREENED, _GUESSES = 64, 256  # the values from which the first two kinds are chosen
 _MOST_SCANNED = 4096
 
@@ -82,7 +82,7 @@ class _Agenda(NamedTuple):
     sweep: jax.Array
 
 
-@stage
+@stage(work="brief")
 def begin(model: Model, init: jax.Array) -> Search:
     zero, inside = jnp.int32(0), model.domain.clip(init)
     resolution = jnp.full(model.size, scanning.FIRST_RESOLUTION, jnp.int32)
@@ -99,7 +99,7 @@ def begin(model: Model, init: jax.Array) -> Search:
 
 
 def run(
-    key: jax.Array,
+    seed: jax.Array,
     model: Model,
     state: Search,
     effort: Effort,
@@ -107,20 +107,20 @@ def run(
     watch: Callable[[Search], None],
 ) -> Search:
     """Carries a search on to its end. `watch` sees the state after each step."""
-    start_key, cool_key, sweep_key = jax.random.split(key, 3)
+    start_seed, cool_seed, sweep_seed = chance.split(seed, 3)
     price, stretch = _step_price(model), step_allowance(model, 1)
 
     def start(state: Search) -> Search:
-        starts, allowance = _scatter(start_key, state, effort, price, stretch)
-        state = _file_starts(state, starts, climb(model, starts, _NEVER, allowance, batcher), effort)
+        starts, allowance = _scatter(start_seed, state, effort, price, stretch)
+        state = _file_starts(state, starts, climb(model, starts, NEVER, allowance, batcher), effort)
         raise_if_fatal(state.status)
         return state
 
     def cool(state: Search) -> Search:
-        return _file_level(state, *tempering.cool(cool_key, model, state.region, state.particles, batcher))
+        return _file_level(state, *tempering.cool(cool_seed, model, state.region, state.particles, batcher))
 
     def sweep(state: Search) -> Search:
-        scan, theta, count = _survey(sweep_key, state, effort, batcher)
+        scan, theta, count = _survey(sweep_seed, state, effort, batcher)
         values = evaluate(model, theta, count, batcher)
         state, starts, allowance = _choose_starts(state, scan, theta, values, effort, stretch)
         return _file_sweep(state, climb(model, starts, _HALVING * stretch, allowance, batcher))
@@ -135,7 +135,7 @@ def run(
             lambda state, part=part: _agenda(state, effort, price, batcher)[part],  # type: ignore[misc]
             partial(watched, step),
             state,
-            using=(key, model, effort),
+            using=(seed, model, effort),
         )
     return state
 
@@ -153,7 +153,7 @@ def _left(state: Search, effort: Effort) -> jax.Array:
     return effort.evaluations - state.calls.evaluations(len(state.resolution))
 
 
-@stage(static_argnames="batcher")
+@stage(work="brief", static_argnames="batcher")
 def _agenda(state: Search, effort: Effort, price: Any, batcher: Batcher) -> _Agenda:
     size, left, particles = len(state.resolution), _left(state, effort), state.particles
     sound = state.status == 0
@@ -185,20 +185,18 @@ def is_unfinished(state: Search) -> jax.Array:
     return doubtful & ~_is_exhausted(state)
 
 
-def _free(theta: jax.Array, steps: jax.Array) -> Starts:
-    return Starts(theta, jnp.int32(steps), jnp.zeros_like(theta))
+def _free(theta: jax.Array, steps: jax.Array, polished: int = 0) -> Starts:
+    return Starts(theta, jnp.int32(steps), jnp.zeros_like(theta), jnp.arange(SLOTS) < polished)
 
 
-@stage
+@stage(work="brief")
 def _scatter(
-    key: jax.Array, state: Search, effort: Effort, price: Any, stretch: Any
+    seed: jax.Array, state: Search, effort: Effort, price: Any, stretch: Any
 ) -> tuple[Starts, jax.Array]:
     """`init` if this is the first batch, and a Latin hypercube."""
     left, slot = _left(state, effort), jnp.arange(SLOTS)
     count = jnp.minimum(effort.starts - state.starts, jnp.clip(left // (_USUAL_STEPS * price), 1, SLOTS))
-    order, jitter = jax.random.uniform(
-        jax.random.fold_in(key, state.starts), (2, SLOTS, len(state.resolution))
-    )
+    order, jitter = chance.uniform(chance.fold(seed, state.starts), (2, SLOTS, len(state.resolution)))
     order = jnp.where(slot[:, None] < count, order, 1)
     unit = ((order[:, None] > order).sum(1) + jitter) / count
     is_init = (slot == 0) & (state.starts == 0)
@@ -215,7 +213,7 @@ def _file_starts(state: Search, starts: Starts, ends: Ends, effort: Effort) -> S
     )
 
 
-@stage
+@stage(work="brief")
 def _count_starts(state: Search, starts: Starts, ends: Ends, effort: Effort) -> Search:
     finite = jnp.isfinite(ends.local.log_density)
     first = state.starts == 0
@@ -228,19 +226,19 @@ def _count_starts(state: Search, starts: Starts, ends: Ends, effort: Effort) -> 
     )
 
 
-@stage
+@stage(work="brief")
 def _file_level(state: Search, particles: Particles, calls: jax.Array) -> Search:
     return state._replace(particles=particles, calls=state.calls.plus(Calls(calls)))
 
 
-@stage(static_argnames="batcher")
+@stage(work="brief", static_argnames="batcher")
 def _survey(
-    key: jax.Array, state: Search, effort: Effort, batcher: Batcher
+    seed: jax.Array, state: Search, effort: Effort, batcher: Batcher
 ) -> tuple[Scan, jax.Array, jax.Array]:
-    """A sweep's values: scattered points, guessed copies of the leading peaks, and scans through one of them."""
+    """A sweep's values: scattered points, guessed copies of the leading peaks, and scans through one."""
     size, region, peaks = len(state.resolution), state.region, state.peaks
-    unit_key, copy_key = jax.random.split(jax.random.fold_in(key, state.sweeps))
-    unit = jax.random.uniform(unit_key, (_SCREENED + 2, size))
+    unit_seed, copy_seed = chance.split(chance.fold(seed, state.sweeps), 2)
+    unit = chance.uniform(unit_seed, (_SCREENED + 2, size))
     scattered = unit[2:]
     # The first sweep climbs from the tempered particles, which may have found what the climbs did not.
     tempered = (state.sweeps == 0) & (state.particles.levels > 0)
@@ -248,7 +246,7 @@ def _survey(
 
     weighty = jnp.exp(jnp.nan_to_num(peaks.log_mass - peaks.log_mass[0], nan=-jnp.inf) / 2)
     originals = peaks.local.theta[choice(weighty, (jnp.arange(_GUESSES) + 0.5) / _GUESSES)]
-    copies = guess_copies(copy_key, region.domain, originals)
+    copies, _ = guess_copies(copy_seed, region.domain, originals)
 
     # Other peaks differ from the highest in the part that is wrong, so each offers a scan another phase.
     rank = jnp.int32(unit[0, 0] * jnp.minimum(jnp.isfinite(peaks.log_mass).sum(), _LEADING // 2))
@@ -261,7 +259,7 @@ def _survey(
     return scan, theta, _SCREENED + _GUESSES + scan.points.sum()
 
 
-@stage
+@stage(work="brief")
 def _choose_starts(
     state: Search, scan: Scan, theta: jax.Array, values: Values, effort: Effort, stretch: Any
 ) -> tuple[Search, Starts, jax.Array]:
@@ -275,12 +273,14 @@ def _choose_starts(
     novelty = jnp.where(known | repeated, -jnp.inf, lead[guessed])
     copies = largest(novelty, _COPIES)
     along = values.log_density[guessed.stop : guessed.stop + len(scan.axis)]
-    extremes, exist, num_peaks = scanning.candidates(scan, along, SLOTS - _FRESH - _COPIES)
+    extremes, exist, num_peaks = scanning.candidates(scan, along, SLOTS - _POLISHED - _FRESH - _COPIES)
 
     # The two best guesses are climbed from however low, since a copy need not be exact.
     likely = jnp.isfinite(novelty[copies]) & ((novelty[copies] > -50) | (jnp.arange(_COPIES) < 2))
-    used = jnp.concatenate([jnp.ones(_FRESH, bool), likely, exist])
-    starts = _free(jnp.concatenate([theta[fresh], theta[guessed][copies], extremes]), stretch * _STEPS * used)
+    polished = jnp.isfinite(peaks.log_mass[:_POLISHED]) & (state.quiet == 0)
+    used = jnp.concatenate([polished / 2, jnp.ones(_FRESH), likely, exist])
+    points = jnp.concatenate([peaks.local.theta[:_POLISHED], theta[fresh], theta[guessed][copies], extremes])
+    starts = _free(points, stretch * _SWEEP_STEPS * used, _POLISHED)
     state = state._replace(
         resolution=scanning.refined(state.resolution, scan, num_peaks),
         rugged=state.rugged | (num_peaks > scanning.RUGGED).any(),
@@ -293,7 +293,7 @@ def _file_sweep(state: Search, ends: Ends) -> Search:
     return _count_sweep(state, _with_ends(state.peaks, ends, state.region.domain), ends.calls)
 
 
-@stage
+@stage(work="brief")
 def _count_sweep(state: Search, peaks: Peaks, calls: Calls) -> Search:
     quiet = jnp.where(peaks.log_total > state.peaks.log_total + _NEW_MASS, 0, state.quiet + 1)
     return state._replace(peaks=peaks, sweeps=state.sweeps + 1, quiet=quiet, calls=state.calls.plus(calls))

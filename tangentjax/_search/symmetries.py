@@ -1,40 +1,62 @@
-"""Guesses at copies of a point: angles turned, signs changed, and labels exchanged.
+"""Guesses at symmetries: angles turned, signs changed, and labels exchanged.
 
 A true copy has the same density as the original, so one value tests each guess.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 
+from .._core import chance
 from .._target.domain import Domain
 
 _LONGEST_BLOCK, _MOST_STRIDE = 6, 6
+_QUARTER_TURNS = (0, 0, 0, 0, 2, 2, 1, 3)  # that an angle is given, equally often
+_EXCHANGES, _TURNS_ALONE = (
+    0.5,
+    0.35,
+)  # shares of the guesses, the second if there are angles; the rest reflect
 
 
-def guess_copies(key: jax.Array, domain: Domain, theta: jax.Array) -> jax.Array:
-    """One guess for each of the (n, s) points, within the bounds."""
+class Symmetries(NamedTuple):
+    """Maps from theta to sign * theta[source] + offset. Each field has the shape (n, s)."""
+
+    source: jax.Array
+    sign: jax.Array
+    offset: jax.Array
+
+    def of(self, theta: jax.Array) -> jax.Array:
+        """The image of (n, s) points, or of one, under each map. It is not wrapped."""
+        return (
+            self.sign * jnp.take_along_axis(jnp.broadcast_to(theta, self.sign.shape), self.source, -1)
+            + self.offset
+        )
+
+
+def guess_copies(seed: jax.Array, domain: Domain, theta: jax.Array) -> tuple[jax.Array, Symmetries]:
+    """One guess for each of the (n, s) points, and its map. One out of bounds is the point itself."""
     count, size = theta.shape
-    unit = jax.random.uniform(key, (count, size + 7))
-    each, (kind, first, second, length, stride, first_kind, crowd) = (
-        unit[:, :size],
-        unit[:, size:].T[..., None],
-    )
-    axis = jnp.arange(size)
+    unit = chance.uniform(seed, (count, size + 7))
+    each, (kind, first, second, length, stride, manner, crowd) = unit[:, :size], unit[:, size:].T[..., None]
+    axis, exchange = jnp.arange(size), kind < _EXCHANGES
 
-    # Some parameters are reflected or shifted, and then any angle may turn by quarters or change sign.
+    # Some parameters are negated, reflected in their range or shifted by half of it, and any angle may turn.
     chosen = (axis == jnp.floor(first * size)) | (each < crowd**2 / 2)
-    middle = jnp.where(domain.bounded & (first_kind < 0.6), (domain.lower + domain.upper) / 2, 0)
-    shifted = domain.lower + (theta - domain.lower + domain.width / 2) % domain.width
-    changed = jnp.where(domain.bounded & (first_kind < 0.25), shifted, 2 * middle - theta)
-    changed = jnp.where(chosen & (kind < 0.3 + 0.15 * (not any(domain.periodic))), changed, theta)
-    quarters = jnp.array([0, 0, 0, 2, 2, 2, 1, 3], theta.dtype)[jnp.int32(each * 64) % 8]
-    changed = domain.wrap(jnp.where(domain.wraps, changed + domain.width * quarters / 4, changed))
+    chosen &= kind > _EXCHANGES + _TURNS_ALONE * any(domain.periodic)
+    middle = jnp.where(domain.bounded, domain.lower + domain.width / 2, 0)
+    shifted, reflected = chosen & domain.bounded & (manner < 0.25), manner < 0.6
+    offset = jnp.where(
+        shifted, jnp.sign(middle - theta) * domain.width / 2, 2 * middle * (chosen & reflected)
+    )
+    quarters = jnp.array(_QUARTER_TURNS, theta.dtype)[jnp.int32(each * 64) % 8]
+    offset += jnp.where(domain.wraps & ~exchange, domain.width * quarters / 4, 0)
 
     # Labels lie in blocks, as in (a1, b1, a2, b2), or in strides, as in (a1, a2, b1, b2).
     def below(unit: jax.Array, limit: jax.Array | int) -> jax.Array:
         return jnp.int32(unit * limit)
 
-    strided = first_kind < 0.5
+    strided = manner < 0.5
     step = jnp.where(strided, 2 + below(stride, max(min(_MOST_STRIDE, size // 2) - 1, 1)), 1)
     longest = jnp.where(strided, size // step, min(_LONGEST_BLOCK, size // 2))
     members = jnp.where(crowd < 0.4, longest - below(length, 2), 1 + below(length, longest)).clip(1)
@@ -42,9 +64,9 @@ def guess_copies(key: jax.Array, domain: Domain, theta: jax.Array) -> jax.Array:
     start = below(first, size - gap - (members - 1) * step)
 
     def in_block(start: jax.Array) -> jax.Array:
-        return (axis >= start) & ((axis - start) % step == 0) & (axis - start < members * step)
+        return exchange & (axis >= start) & ((axis - start) % step == 0) & (axis - start < members * step)
 
     source = (axis + gap * in_block(start) - gap * in_block(start + gap)).clip(0, size - 1)
-    guess = jnp.where(kind < 0.45, changed, jnp.take_along_axis(theta, source, 1))
-    guess = domain.wrap(guess)
-    return jnp.where(domain.contains(guess)[:, None], guess, theta)
+    maps = Symmetries(jnp.int32(source), jnp.where(chosen & ~shifted, -1, 1).astype(theta.dtype), offset)
+    guess = domain.wrap(maps.of(theta))
+    return jnp.where(domain.contains(guess)[:, None], guess, theta), maps

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._core import chance
 from .._core.batching import Batcher
 from .._core.selecting import choice, shares
 from .._core.stages import stage
@@ -46,23 +47,23 @@ def most_levels(size: int) -> int:
 
 
 def cool(
-    key: jax.Array, model: Model, region: Region, particles: Particles, batcher: Batcher
+    seed: jax.Array, model: Model, region: Region, particles: Particles, batcher: Batcher
 ) -> tuple[Particles, jax.Array]:
     """One level, and its calls. The first only scatters the particles."""
 
     def move(index: Any, state: tuple[Particles, jax.Array]) -> tuple[Particles, jax.Array]:
-        trial, theta, chance = _propose(key, index, region, state[0])
+        trial, theta, luck = _propose(seed, index, region, state[0])
         values = evaluate(model, theta, len(trial), batcher)
-        return _accept(region, *state, trial, values, chance, index)
+        return _accept(region, *state, trial, values, luck, index)
 
-    return repeat(move, MOVES, (particles, jnp.int32(0)), using=(key, model))
+    return repeat(move, MOVES, (particles, jnp.int32(0)), using=(seed, model))
 
 
-@stage
-def _propose(key: jax.Array, index: Any, region: Region, particles: Particles) -> tuple[jax.Array, ...]:
-    """Differential evolution (ter Braak 2006) over a range of step lengths, on the cube joined into a torus."""
+@stage(work="brief")
+def _propose(seed: jax.Array, index: Any, region: Region, particles: Particles) -> tuple[jax.Array, ...]:
+    """Differential evolution (ter Braak 2006) with steps of many lengths, on the cube joined into a torus."""
     count, size = particles.unit.shape
-    unit = jax.random.uniform(jax.random.fold_in(key, particles.levels * MOVES + index), (count, size + 6))
+    unit = chance.uniform(chance.fold(seed, particles.levels * MOVES + index), (count, size + 6))
     each, (first, second, length, sparse, accept, offset) = unit[:, :size], unit[:, size:].T
     difference = particles.unit[jnp.int32(first * count)] - particles.unit[jnp.int32(second * count)]
     # The jitter parts copies, and lets the particles leave the span of a few ancestors.
@@ -73,23 +74,23 @@ def _propose(key: jax.Array, index: Any, region: Region, particles: Particles) -
     return trial, pad(region.at(trial)), jnp.stack([accept, offset])
 
 
-@stage
+@stage(work="brief")
 def _accept(
     region: Region,
     particles: Particles,
     calls: jax.Array,
     trial: jax.Array,
     values: Values,
-    chance: jax.Array,
+    luck: jax.Array,
     index: Any,
 ) -> tuple[Particles, jax.Array]:
     log_ratio = nan_to_impossible(values.log_density[: len(trial)] + region.log_volume(trial))
     accepted = jnp.isneginf(particles.log_ratio) | (
-        jnp.log(chance[0]) < particles.beta * (log_ratio - particles.log_ratio)
+        jnp.log(luck[0]) < particles.beta * (log_ratio - particles.log_ratio)
     )
     unit, log_ratio = choose(accepted, (trial, log_ratio), (particles.unit, particles.log_ratio))
     moved = particles._replace(unit=unit, log_ratio=log_ratio)
-    return choose(index == MOVES - 1, _reweight(moved, chance[1, 0]), moved), calls + values.calls
+    return choose(index == MOVES - 1, _reweight(moved, luck[1, 0]), moved), calls + values.calls
 
 
 def _reweight(particles: Particles, offset: jax.Array) -> Particles:

@@ -61,7 +61,7 @@ class _Batch:
     def __init__(self, box: BlackBox, shapes: PyTree, rank: int) -> None:
         self._box, self._shapes = box, shapes
         self._rank = rank  # of the parameters' first leaf, without the batch's axes
-        function = box._function
+        self.function = function = box._function
         # A bound method is a new object at each mention, while equal objects may hold different state.
         identity = ByIdentity(getattr(function, "__self__", function)), getattr(function, "__name__", None)
         outputs = tuple(jax.tree.leaves(shapes)), jax.tree.structure(shapes), repr(box._units)

@@ -1,0 +1,66 @@
+"""Exact symmetries that scouts have met. Each new component is copied by them, at no cost in calls.
+
+A copy is only a proposal, so a symmetry that holds by accident wastes draws and biases nothing.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._core.linalg import matmul
+from .._core.trees import choose, take
+from .._geometry.frame import Frame
+from .._search.peaks import offsets_from
+from .._search.symmetries import Symmetries
+from .._target.domain import Domain
+from .mixture import Mixture
+
+MOST_MIRRORS = 7
+_APART = 1e-3  # in the posterior's widths, for two images to differ
+
+
+class Mirrors(NamedTuple):
+    maps: Symmetries  # (MOST_MIRRORS, s); those beyond the count are the identity
+    filled: jax.Array
+
+    @classmethod
+    def none(cls, size: int) -> "Mirrors":
+        shape = MOST_MIRRORS, size
+        return cls(
+            Symmetries(
+                jnp.broadcast_to(jnp.arange(size, dtype=jnp.int32), shape), jnp.ones(shape), jnp.zeros(shape)
+            ),
+            jnp.int32(0),
+        )
+
+    def with_one_of(
+        self, guesses: Symmetries, exact: jax.Array, point: jax.Array, frame: Frame, domain: Domain
+    ) -> "Mirrors":
+        """Adds the first exact guess that takes `point` somewhere new."""
+        known = jnp.vstack([point, self.maps.of(point)])
+        apart = jnp.abs(offsets_from(known[:, None], guesses.of(point), domain)) > _APART * frame.spread
+        new = exact & apart.any(2).all(0) & domain.contains(guesses.of(point))
+        first = take(guesses, jnp.argmax(new))
+        maps = jax.tree.map(lambda whole, one: whole.at[self.filled].set(one), self.maps, first)
+        return choose(new.any() & (self.filled < MOST_MIRRORS), Mirrors(maps, self.filled + 1), self)
+
+    def images(self, components: Mixture, frame: Frame, window: Domain) -> tuple[Mixture, jax.Array]:
+        """MOST_MIRRORS images of each of n components, and whether each exists."""
+
+        def image(symmetry: Symmetries, used: jax.Array) -> tuple[Mixture, jax.Array]:
+            theta = frame.from_frame(components.centre)
+            theta = window.wrap(symmetry.sign * theta[:, symmetry.source] + symmetry.offset)
+            matrix = symmetry.sign[:, None] * jax.nn.one_hot(symmetry.source, len(symmetry.sign))
+            forward, backward = (
+                matmul(matmul(frame.inverse, part), frame.basis) for part in (matrix, matrix.T)
+            )
+            moved = components._replace(
+                centre=frame.to_frame(theta),
+                root=matmul(components.root, backward),
+                factor=matmul(forward, components.factor),
+            )
+            return moved, used & window.contains(theta)
+
+        images = jax.vmap(image)(self.maps, jnp.arange(MOST_MIRRORS) < self.filled)
+        return jax.tree.map(lambda part: jax.lax.collapse(part, 0, 2), images)

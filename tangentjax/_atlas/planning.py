@@ -1,0 +1,124 @@
+"""Decides what the next round does, and shares the budget among its parts."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._core.batching import Batcher
+from .._core.factoring import invert_positive
+from .._core.stages import stage
+from .._core.trees import choose
+from .._geometry.evaluation import GRAIN, num_slots
+from . import growth, scouting
+from .growth import Wants
+from .mixture import Mixture
+from .monitoring import (
+    AMPLE_EFFICIENCY,
+    FAIR_EFFICIENCY,
+    LEAST_DRAWS,
+    LEAST_ROUNDS,
+    POOR_EFFICIENCY,
+    Monitor,
+    Prices,
+)
+from .options import UNLIMITED, Limits
+from .pool import SURPLUS_DRAWS, Totals
+
+_DRAWS_A_COMPONENT = 256
+_LEARNING_ERROR = 0.2  # that the weights may have while the mixture learns from them
+_MOST_PROBES, _PROBE_GROWTH = 3072, 1.5  # in a round of learning, and from one round to the next
+_CAPPED_ROUNDS = 16  # over which `extra_calls` is spread
+_PART = 1 / 3  # of what is spare, for one round; and of that, for its probes and for its scouts
+_CAPPED_PART = 1 / 4  # of what the atlas's own caps leave, for a round's scouts
+_SCOUTING_INTERVAL = 4  # rounds, once scouts have long been quiet
+
+
+class Plan(NamedTuple):
+    tries: jax.Array
+    share: jax.Array  # of the draws, to audit
+    most_probes: jax.Array
+    worth: jax.Array  # of the draws, if they are kept
+    keep: jax.Array
+    learn: jax.Array
+    scout: jax.Array
+    scouting: jax.Array  # the evaluations that scouts may spend
+    wants: Wants
+    precision: jax.Array  # (s, s), of the whole posterior in the frame
+
+
+class _Draws(NamedTuple):
+    wanted: jax.Array  # within the bounds
+    share: jax.Array
+    most_probes: jax.Array
+
+
+@stage(work="brief", static_argnames="batcher")
+def plan(
+    monitor: Monitor, totals: Totals, mixture: Mixture, limits: Limits, prices: Prices, batcher: Batcher
+) -> Plan:
+    ledger, keep, left = monitor.ledger, monitor.keeping, limits.evaluations - monitor.evaluations
+    # A small budget is spread over several rounds, since each shows where the next should spend.
+    whole = monitor.spare(limits)
+    spare = jnp.maximum(_PART * whole, jnp.minimum(whole, GRAIN + 2 * prices.chart))
+    draws = choose(
+        keep, _to_keep(monitor, totals, limits, batcher), _to_learn(monitor, mixture, limits, spare)
+    )
+    tries = jnp.int32(jnp.minimum(jnp.ceil(draws.wanted / monitor.inside), num_slots(monitor.size)))
+    probes = batcher.affordable(draws.most_probes, GRAIN)
+
+    improvable = monitor.efficiency < jnp.where(monitor.futile, AMPLE_EFFICIENCY, FAIR_EFFICIENCY)
+    adapt = ~keep | (improvable & (monitor.learned < limits.rounds))
+    spare = jnp.where(adapt, jnp.clip(spare - probes * ~keep, 0, left - probes), 0)
+
+    unsettled = (monitor.quiet < monitor.quiet_needed) | (monitor.efficiency < POOR_EFFICIENCY)
+    due = unsettled | (monitor.rounds % _SCOUTING_INTERVAL == 0)
+    # With no rounds of learning, scouts still look once, for the verdict.
+    scouts = _PART * jnp.where(keep & (monitor.rounds == 0), jnp.minimum(whole, left - probes), spare * due)
+    charts_left = limits.charts - ledger.charts
+    capped = jnp.minimum(1.0 * charts_left * prices.scout_step, limits.calls - ledger.probes - probes * ~keep)
+    scouts = jnp.minimum(jnp.minimum(scouts, _CAPPED_PART * capped), scouting.full_cost(prices.scout_step))
+    scouts = jnp.int32(jnp.where(scouts > 2 * scouting.STEPS * prices.scout_step, scouts, 0))
+
+    sites = jnp.minimum((spare - scouts) // prices.chart, charts_left - scouts // prices.scout_step)
+    rough = ((monitor.roughness > 1) | (monitor.rounds == 0)) & ~keep & ~monitor.futile
+    return Plan(
+        tries,
+        draws.share,
+        probes,
+        jnp.minimum(monitor.efficiency, FAIR_EFFICIENCY),
+        keep,
+        adapt | (scouts > 0),
+        scouts > 0,
+        scouts,
+        Wants(batcher.affordable(jnp.minimum(sites, UNLIMITED), growth.GRAIN), rough),
+        # Never much narrower than the frame, in case one narrow mode holds nearly all the mass.
+        invert_positive(monitor.covariance + jnp.eye(monitor.size) / 2),
+    )
+
+
+def _to_learn(monitor: Monitor, mixture: Mixture, limits: Limits, spare: jax.Array) -> _Draws:
+    """Charts come first, and true values take over only if the surrogate stays poor."""
+    usual, share = GRAIN * (2 + monitor.size // 2), monitor.curve.share_for(_LEARNING_ERROR)
+    most = jnp.clip(usual * _PROBE_GROWTH ** (1.0 * monitor.learned - LEAST_ROUNDS), usual, _MOST_PROBES)
+    wanted = jnp.clip(most / share, LEAST_DRAWS, jnp.maximum(_DRAWS_A_COMPONENT * mixture.used, LEAST_DRAWS))
+    share = jnp.maximum(share, usual / jnp.minimum(wanted, num_slots(monitor.size) * monitor.inside))
+
+    most = jnp.maximum(jnp.minimum(most, _PART * spare), jnp.minimum(spare, GRAIN))
+    even = jnp.maximum(limits.calls / jnp.minimum(limits.rounds, _CAPPED_ROUNDS), GRAIN)
+    return _Draws(wanted, share, jnp.minimum(most, jnp.minimum(even, limits.calls - monitor.ledger.probes)))
+
+
+def _to_keep(monitor: Monitor, totals: Totals, limits: Limits, batcher: Batcher) -> _Draws:
+    """If the budget is short, it is spread evenly over just enough draws."""
+    slots, left = num_slots(monitor.size), limits.evaluations - monitor.evaluations
+    (draws, cost), unfilled = monitor.finishing(limits), limits.num_samples - totals.filled
+    wanted = jnp.maximum(jnp.where(cost > left + totals.sums.probes, 0, draws - totals.draws), unfilled)
+    wanted = jnp.maximum(wanted, jnp.where(unfilled > 0, 0, limits.num_samples / 4)) + SURPLUS_DRAWS
+
+    available = jnp.minimum(left, limits.most_audit - monitor.ledger.audit)
+    most = available * jnp.minimum(slots * monitor.inside / wanted, 1)
+    most = jnp.minimum(jnp.maximum(most, batcher.stride(GRAIN)), available)
+    # If the surrogate needs no help, the audit's calls are spread over however many batches there are.
+    ahead = (monitor.needed_share == 0) & (totals.sums.probes > limits.least_audit * totals.draws / draws)
+    return _Draws(wanted, jnp.maximum(monitor.needed_share, limits.least_audit / draws), most * ~ahead)
