@@ -7,8 +7,11 @@ import pytest
 from hypothesis import settings
 
 if jax.__version__.startswith("0.10."):
-    # What the library's own stages ask for, here for the tests' `jit` too. Later versions have no such flag.
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    # The quickest compiler, for the models and the tests' own `jit`. Later versions lack the first flag.
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
+    )
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the subprocesses, since the workers fill the cores
 gc.set_threshold(200_000, 50, 100)  # JAX's caches grow large, and each full collection walks them
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")

@@ -19,6 +19,7 @@ from scipy import special, stats
 import tangentjax as tj
 
 ROOT = Path(__file__).parent.parent
+SAVED = ROOT / "tests" / "saved"
 SHARED = ROOT.parent / "shared" / "posteriors"
 needs_shared = pytest.mark.skipif(
     not SHARED.is_dir(), reason="the reference posteriors are not beside the checkout"

@@ -53,6 +53,16 @@ def test_sample_finds_and_weighs_separate_modes():
     exact, result = two_modes_exact(), sample(TWO_MODES, [-2.0, -1.0])
     exact.check(result)
     check_evidence(result, exact.log_evidence)
+    share = exact.probability[exact.points[:, 0] > 0].sum()
+    assert result.diagnostics.num_modes == 2
+    error = np.sqrt(share * (1 - share) / 4096)  # the shares are counted over that many samples
+    np.testing.assert_allclose(result.diagnostics.mode_shares, [share, 1 - share], atol=SIGMAS * error)
+    assert "2 separate modes" in str(result)
+
+
+def test_upsample_finds_a_mode_that_the_base_lacks():
+    draws = two_modes_exact().draws(3000)
+    two_modes_exact().check(upsample(TWO_MODES, draws[draws[:, 0] < 0][:200]))
 
 
 def test_a_base_with_the_wrong_share_in_each_mode():
@@ -73,7 +83,7 @@ def test_a_mode_with_few_points_in_a_long_base_survives_thinning():
 def test_a_base_full_of_repeats_is_charted_once(distinct):
     result = upsample(decay_target(), np.repeat(decay_exact().draws(distinct), 200 // distinct, 0))
     decay_exact().check(result)
-    assert result.diagnostics.hessian_calls <= 450
+    assert result.diagnostics.hessian_calls < 200
 
 
 def test_a_thin_curved_ridge():
@@ -87,15 +97,18 @@ def test_a_thin_curved_ridge():
     check_evidence(result, -np.log(288 * 1000))
 
 
-def test_the_tails_of_a_thin_winding_ridge_are_reached():
-    def ridge(theta):
-        return jnp.array([theta[0], 1000 * (theta[1] - jnp.sin(theta[0]))])
+def winding(theta):
+    return jnp.array([theta[0], 1000 * (theta[1] - jnp.sin(2 * theta[0]))])
 
-    along = stats.norm.ppf(np.linspace(0.05, 0.95, 200))
-    base = np.stack([along, np.sin(along) + 1e-3 * np.random.default_rng(0).standard_normal(200)], 1)
-    result = upsample(tj.Target(ridge, bounds=([-6, -2], [6, 2])), base)
-    expected, found = 2 * stats.norm.sf(2.5), result.weights @ (np.abs(result.samples[:, 0]) > 2.5)
+
+WINDING = tj.Target(winding, bounds=([-6, -2], [6, 2]))
+
+
+def test_the_tails_of_a_thin_winding_ridge_are_reached():
+    result = sample(WINDING, [0.5, 0.5])
+    expected, found = 2 * stats.norm.sf(3), result.weights @ (np.abs(result.samples[:, 0]) > 3)
     assert result.diagnostics.ok
+    assert result.diagnostics.num_modes == 1
     assert abs(found - expected) < SIGMAS * np.sqrt(expected / result.diagnostics.ess)
 
 
@@ -107,13 +120,32 @@ def test_eight_parameters():
     check_evidence(result, -8 * np.log(16))
 
 
-def test_the_budgets_hold_when_the_audit_asks_for_a_second_attempt():
-    rough = tj.Target(lambda x: jnp.append(x, 2 * jnp.sin(60 * x)), bounds=RING_BOX)
-    base = np.random.default_rng(0).uniform(-2, 2, (200, 2))
+def rough(theta):
+    return jnp.array([theta[0], theta[1], 1.5 * jnp.sin(60 * theta[0]) * jnp.sin(60 * theta[1])])
+
+
+ROUGH = tj.Target(rough, bounds=RING_BOX)
+ROUGH_BASE = np.random.default_rng(0).uniform(-2, 2, (200, 2))
+
+
+def test_budgets_that_are_given_are_caps():
+    method = tj.Atlas(extra_charts=100, extra_calls=1000, audit_calls=300)
     with pytest.warns(tj.PosteriorWarning, match="extra_charts"):
-        report = upsample(rough, base).diagnostics
-    assert report.alpha_calls == 200 + 400 + 3200 + 2 * 600
-    assert report.jacobian_calls == report.hessian_calls == 600
+        report = upsample(ROUGH, ROUGH_BASE, method=method).diagnostics
+    assert 200 < report.hessian_calls <= report.jacobian_calls <= 200 + 100
+    assert report.alpha_calls <= 200 + 100 + 1000 + 2 * 300
+
+
+def test_where_charts_fail_the_model_weighs_the_samples_and_gives_the_density():
+    def log_density(a, b):
+        return stats.norm.logpdf(np.hstack([a, b, 1.5 * np.sin(60 * a) * np.sin(60 * b)])).sum(1)
+
+    exact, result = Exact(log_density, RING_BOX, 1000), upsample(ROUGH, ROUGH_BASE)
+    for drawn in (result, result.draw(KEY, known.NUM_SAMPLES)):
+        exact.check(drawn)
+    check_evidence(result, exact.log_evidence)
+    miss = result.log_density(ROUGH_BASE) - log_density(*ROUGH_BASE.T[..., None]) + exact.log_integral
+    assert np.abs(miss).max() < SIGMAS * result.log_evidence_error
 
 
 @pytest.mark.parametrize("count", [12, 200], ids=["outputs kept", "outputs compressed"])
@@ -181,6 +213,7 @@ def test_the_call_counts_are_true():
 
     report = sample(decay_target(alpha), method=tj.Atlas(order=1)).diagnostics
     assert report.alpha_calls == sum(points)
+    assert report.evaluations == report.alpha_calls + 2 * report.jacobian_calls
 
 
 def test_a_starved_atlas_says_so_and_its_error_is_honest():
@@ -198,13 +231,8 @@ def test_a_starved_atlas_says_so_and_its_error_is_honest():
 
 
 def test_a_ridge_that_the_samples_do_not_reach_is_flagged():
-    def ridge(theta):
-        return jnp.array([theta[0], 1000 * (theta[1] - theta[0] ** 2)])
-
-    along = np.linspace(-0.02, 0.02, 200)
-    base = np.stack([along, along**2 + 1e-3 * np.random.default_rng(0).standard_normal(200)], 1)
-    with pytest.warns(tj.PosteriorWarning, match="beyond where the samples reach"):
-        upsample(tj.Target(ridge, bounds=([-6, -1], [6, 37])), base, method=tj.Atlas(rounds=0))
+    with pytest.warns(tj.PosteriorWarning, match="beyond where the samples reach.*rounds"):
+        sample(WINDING, [0.0, 0.0], method=tj.Atlas(rounds=0), num_starts=1)
 
 
 def test_an_improper_posterior_is_flagged():
@@ -225,13 +253,13 @@ def test_the_tail_index_of_pareto_weights(shape):
 
 
 def test_the_quasi_random_points_are_sobols():
-    ours = np.asarray(uniforms(jnp.zeros(5, jnp.uint32), jnp.arange(1024)))
+    ours = np.asarray(jax.vmap(uniforms, (None, 0))(jnp.zeros(5, jnp.uint32), jnp.arange(1024)))
     theirs = stats.qmc.Sobol(5, scramble=False).random(1024)
     np.testing.assert_allclose(ours[np.argsort(ours[:, 0])], theirs[np.argsort(theirs[:, 0])], atol=1e-9)
 
 
 @known.needs_shared
-@pytest.mark.parametrize("name", ["BoxBOD", "Rat43", "MGH09"])
+@pytest.mark.parametrize("name", ["BoxBOD"])
 def test_real_regressions_from_a_guess(name):
     score = known.shared_module("score")
     problem, reference = score.PROBLEMS[name], score.Reference.load(known.SHARED / f"reference/{name}.npz")

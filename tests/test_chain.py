@@ -7,7 +7,8 @@ from scipy import signal
 import tangentjax as tj
 from tangentjax._chain import kernels
 from tangentjax._chain.convergence import autocorrelation_time, split_r_hat
-from tangentjax._chain.local import linearise
+from tangentjax._chain.jumps import Modes
+from tangentjax._geometry.local import linearise
 from tangentjax._target.target import bind, layout_of
 
 from . import known
@@ -21,11 +22,13 @@ def misfit_after_steps(kernel):
     exact, count = known.decay_exact(), 20_000
     target = known.decay_target()
     model = bind(target, layout_of(target, known.INIT))
-    tuning = kernels.Tuning(jnp.log(1.2), linearise(model, jnp.asarray(exact.mean), jnp.ones(2)).root)
+    middle = linearise(model, jnp.asarray(exact.mean), jnp.ones(2))
+    tuning = kernels.Tuning(jnp.log(1.2), middle.root, jnp.array(True))
+    modes = Modes(jax.tree.map(lambda part: part[None], middle), jnp.ones(1))
 
     def chain(key, theta):
         def step(here, key):
-            here, outcome = kernels.step(kernel, key, model, here, tuning)
+            here, outcome = kernels.step(kernel, key, model, here, tuning, modes)
             return here, outcome.accepted
 
         last, accepted = jax.lax.scan(step, linearise(model, theta, jnp.ones(2)), jax.random.split(key, 15))
@@ -69,12 +72,26 @@ def test_proposals_where_the_model_is_nan_are_rejected_and_counted():
     assert exact.misfit(chain.samples, None, float(chain.ess.min())) < SIGMAS
 
 
-def test_chains_in_separate_modes_are_reported():
-    target = tj.Target(lambda x: jnp.array([x[0] ** 2, x[1]]), [4, 0], 0.1, bounds=(-3, 3))
-    with pytest.warns(tj.PosteriorWarning, match="chains disagree"):
-        chain = tj.run_chain(KEY, target, [1, 1], 2001)
-    assert not chain.ok
-    assert chain.r_hat[0] > 2
+def unequal_modes(theta):
+    return jnp.array([theta[0] ** 2, 0.1 * theta[0], theta[1] * (1.5 + theta[0] / 2)])
+
+
+def test_each_mode_gets_its_share_of_a_chain():
+    data, box = np.array([4, 0.1, 0]), ([-3, -3], [3, 3])
+    exact = Exact(
+        lambda a, b: -50 * ((np.hstack([a**2, 0.1 * a, b * (1.5 + a / 2)]) - data) ** 2).sum(1), box, 1200
+    )
+    share = exact.probability[exact.points[:, 0] < 0].sum()
+    chain = tj.run_chain(KEY, tj.Target(unequal_modes, data, 0.1, bounds=box), [1, 1], 2001)
+    assert 0.02 < share < 0.15
+    assert chain.ok
+    assert abs((chain.samples[:, 0] < 0).mean() - share) < SIGMAS * np.sqrt(share / chain.ess[0])
+
+
+def test_a_mode_that_the_chains_seldom_visit_is_noticed():
+    modes = Modes(None, jnp.array([0.95, 0.05]))
+    assert modes.are_missed(jnp.array([1000, 2]))
+    assert not modes.are_missed(jnp.array([1000, 30]))
 
 
 def test_convergence_measures_on_an_autoregression():

@@ -2,7 +2,6 @@ import collections
 import json
 import pickle
 import re
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +13,6 @@ import tangentjax as tj
 from . import known
 from .known import KEY, decay_target, upsample
 from .test_models import Decay, Module
-
-FIXTURE = Path(__file__).with_name("saved") / "format-1.npz"
 
 
 @pytest.fixture
@@ -165,14 +162,17 @@ def test_a_float64_file_stays_exact_in_float32(posterior, path):
     np.testing.assert_array_equal(loaded.samples, np.asarray(posterior.samples), strict=True)
 
 
-def test_the_file_of_format_1_still_opens_whole():
-    """Never remake this file: it stands for those that users have saved. It is the decay fit, by name."""
-    loaded, exact = tj.load(FIXTURE), known.decay_exact()
-    with np.load(FIXTURE) as stored:
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_file_of_each_format_still_opens_whole(version):
+    """Never remake these files: they stand for those that users saved. Each is the decay fit, by name."""
+    fixture = known.SAVED / f"format-{version}.npz"
+    loaded, exact = tj.load(fixture), known.decay_exact()
+    with np.load(fixture) as stored:
         np.testing.assert_array_equal(loaded.samples["size"], stored["samples"][:, 1])
         np.testing.assert_array_equal(loaded.log_weights, stored["log_weights"])
     assert loaded.names == ("rate", "size")
     assert loaded.diagnostics.hessian_calls == 40
+    assert loaded.diagnostics.evaluations == loaded.diagnostics.alpha_calls + (2 + 3) * 40
     assert abs(loaded.log_evidence - exact.log_evidence) < known.SIGMAS * loaded.log_evidence_error
     for result in (loaded, loaded.draw(KEY, 1000)):
         exact.check(result, np.stack([result.samples["size"], result.samples["rate"]], 1))

@@ -4,23 +4,44 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import tangentjax as tj
 from tangentjax._atlas import lookup
-from tangentjax._core import factoring
+from tangentjax._core import chance, factoring, selecting
 from tangentjax._core.batching import Batcher
 from tangentjax._core.linalg import gram_matrix
 
 
-@pytest.mark.parametrize("length", [4, 8, 600, 1025])
+def smallest(values, count):
+    blocks = jnp.reshape(values, (-1, 8))
+    return lookup.smallest(lambda block: blocks[block], len(blocks), len(values), count)[0]
+
+
+@pytest.mark.parametrize("length", [8, 600, 1032])
 def test_the_smallest_are_found_to_the_bits_that_the_index_leaves(length):
     values = np.exp(5 * np.random.default_rng(0).standard_normal((50, length)))
-    found = np.asarray(jax.vmap(lambda row: lookup.smallest(row, 4))(values))
+    found = np.asarray(jax.vmap(lambda row: smallest(row, 4))(values))
     np.testing.assert_allclose(np.take_along_axis(values, found, 1), np.sort(values)[:, :4], rtol=2.0**-12)
 
 
 def test_ties_zeros_and_infinities_still_give_distinct_indices():
-    assert lookup.smallest(jnp.array([jnp.inf, 0, -1e-17, jnp.inf, 0]), 5).tolist() == [1, 2, 4, 0, 3]
+    assert smallest(jnp.array([jnp.inf, 0, -1e-17, jnp.inf, 0, *[jnp.inf] * 3]), 5).tolist() == [
+        1,
+        2,
+        4,
+        0,
+        3,
+    ]
+
+
+@pytest.mark.parametrize("count", [1, 40, 150, 200])
+def test_a_systematic_sample_has_its_size_and_its_inclusion_probabilities(count):
+    sizes = np.exp(3 * np.random.default_rng(0).standard_normal(200)) * (np.arange(200) % 4 > 0)
+    inclusion = selecting.inclusion_probabilities(jnp.asarray(sizes), count)
+    taken = jax.vmap(selecting.systematic, (None, 0))(inclusion, (np.arange(1000) + 0.5) / 1000)
+    assert (taken.sum(1) == min(count, 150)).all()
+    np.testing.assert_allclose(taken.mean(0), inclusion, atol=1.01e-3)
 
 
 @pytest.mark.parametrize("count", [0, 7, 300])
@@ -67,3 +88,11 @@ def test_the_density_can_be_differentiated_with_respect_to_a_covariance():
         return tj.Target(lambda x: x, cov=scale * cov, log_prior=prior).log_density(residual)
 
     np.testing.assert_allclose(jax.grad(log_density)(1.0), residual @ np.linalg.solve(cov, residual) - 2)
+
+
+def test_hashed_numbers_are_uniform_and_independent_within_and_between_seeds():
+    seeds = jax.vmap(chance.fold, (None, 0))(jnp.zeros(2, jnp.uint32), jnp.arange(400))
+    unit = np.asarray(jax.vmap(lambda seed: chance.uniform(seed, (400,)))(seeds))
+    for first, second in ((unit[::2], unit[1::2]), (unit[:, ::2], unit[:, 1::2])):
+        counts = np.histogram2d(first.ravel(), second.ravel(), 32, [(0, 1)] * 2)[0]
+        assert abs(stats.chisquare(counts.ravel()).statistic - 1023) < 5 * np.sqrt(2 * 1023)

@@ -1,0 +1,73 @@
+"""Posteriors whose mass no single climb finds."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import tangentjax as tj
+from tangentjax._core import chance
+from tangentjax._search.symmetries import guess_copies
+from tangentjax._target.domain import Domain
+
+from .known import KEY, SIGMAS, Exact, check_evidence, sample
+
+EPOCHS = np.sort(np.random.default_rng(0).uniform(-100, 100, 60))
+SIGNAL = np.sin(7.3 * EPOCHS + 1) + 0.5 * np.random.default_rng(1).standard_normal(60)
+PERIODOGRAM = tj.Target(
+    lambda x: jnp.sin(x[0] * EPOCHS + x[1]), SIGNAL, 0.5, bounds=([0.1, 0], [15, 2 * np.pi]), periodic=[1]
+)
+
+
+def test_one_narrow_peak_among_hundreds():
+    # The other peaks are over e^40 lower, so quadrature near this one is exact.
+    exact = Exact(
+        lambda w, p: stats.norm.logpdf(SIGNAL, np.sin(w * EPOCHS + p), 0.5).sum(1), ([7.28, 0], [7.32, 2])
+    )
+    result = sample(PERIODOGRAM, [1.0, 3.0])
+    exact.check(result)
+    check_evidence(result, exact.log_integral - np.log(14.9 * 2 * np.pi))
+
+
+def test_a_search_that_is_cut_short_says_so():
+    with pytest.warns(tj.PosteriorWarning, match="still finding new peaks"):
+        sample(PERIODOGRAM, [1.0, 3.0], num_starts=24)
+
+
+def test_a_spike_and_the_slab_beneath_it():
+    widths, box = np.array([1e-4, 0.5]), (np.full(2, -4.0), np.full(2, 4.0))
+
+    def log_likelihood(x):
+        return jax.nn.logsumexp(jax.scipy.stats.norm.logpdf(x[:, None], 0, widths).sum(0))
+
+    result = sample(tj.Target.from_log_likelihood(log_likelihood, bounds=box))
+    in_spike = result.weights @ (np.abs(result.samples).max(1) < 1e-3)
+    assert abs(in_spike - 0.5) < SIGMAS * 0.5 / np.sqrt(result.diagnostics.ess)
+    check_evidence(result, np.log(2 / 64))
+
+
+def test_every_cup_of_an_egg_box():
+    box = np.zeros(2), np.full(2, 10 * np.pi)
+
+    def log_likelihood(x):
+        return (2 + jnp.cos(x[..., 0] / 2) * jnp.cos(x[..., 1] / 2)) ** 5
+
+    exact = Exact(lambda a, b: np.asarray(log_likelihood(np.hstack([a, b]))), box, 1500)
+    result = sample(tj.Target.from_log_likelihood(log_likelihood, bounds=box))
+    exact.check(result)
+    check_evidence(result, exact.log_evidence)
+    assert result.diagnostics.num_modes == 18
+    assert special.entr(result.diagnostics.mode_shares).sum() > np.log(12.5)
+
+
+@pytest.mark.parametrize(
+    "copy",
+    [[4, 5, 6, 1, 2, 3, 7], [2, 1, 4, 3, 6, 5, 7], [1, -2, 3, 4, 5, 6, 7], [1, 2, 3, 4, 5, 6, -3]],
+    ids=["blocks", "strides", "sign", "half turn"],
+)
+def test_the_usual_symmetries_are_guessed(copy):
+    domain = Domain(jnp.full(7, -10.0), jnp.full(7, 10.0), (False,) * 6 + (True,))
+    guesses, _ = guess_copies(chance.seed_of(KEY), domain, jnp.tile(jnp.arange(1.0, 8), (1024, 1)))
+    assert np.isclose(guesses, np.array(copy)).all(1).any()
+    assert domain.contains(guesses).all()
