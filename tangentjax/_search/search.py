@@ -31,12 +31,14 @@ NUM_STARTS = 24
 _STEPS, _STEPS_FROM_INIT, _SWEEP_STEPS = 50, 300, 32
 _USUAL_STEPS = 16  # for sharing out a small budget
 _HALVING = 3  # steps between halvings of a sweep's climbs
+_ORIGINS = 8  # leading peaks, through which quiet sweeps scan in turn
 _LEADING = 16  # peaks whose rediscovery shows how well the high ones are covered
-# A sweep that adds less to the log mass is quiet. On a curved sheet every sweep adds a little.
-_NEW_MASS = 0.15
+# A sweep that adds less to the log mass is quiet. A curved sheet shows as many peaks, and each adds some.
+_SLIGHT, _SLIGHT_ON_A_SHEET, _FEW_PEAKS = 0.03, 0.15, 12
 # Quiet sweeps that end the search on a smooth and on a rugged landscape: at the soonest, and whatever is left
 # unseen. One sweep finds a given narrow peak about half the time.
 _SMOOTH_PATIENCE, _RUGGED_PATIENCE = (1, 5), (8, 20)
+_COARSE = 3  # a scan that is refined by more than this
 _MOST_UNSEEN = 0.1
 _AMPLE_HITS = 5
 _MOST_SWEEPS = 60
@@ -238,8 +240,8 @@ def _survey(
     """A sweep's values: scattered points, guessed copies of the leading peaks, and scans through one."""
     size, region, peaks = len(state.resolution), state.region, state.peaks
     unit_seed, copy_seed = chance.split(chance.fold(seed, state.sweeps), 2)
-    unit = chance.uniform(unit_seed, (_SCREENED + 2, size))
-    scattered = unit[2:]
+    unit = chance.uniform(unit_seed, (_SCREENED + 1, size))
+    scattered = unit[1:]
     # The first sweep climbs from the tempered particles, which may have found what the climbs did not.
     tempered = (state.sweeps == 0) & (state.particles.levels > 0)
     scattered = jnp.where(tempered, jnp.resize(state.particles.unit, scattered.shape), scattered)
@@ -249,11 +251,10 @@ def _survey(
     copies, _ = guess_copies(copy_seed, region.domain, originals)
 
     # Other peaks differ from the highest in the part that is wrong, so each offers a scan another phase.
-    rank = jnp.int32(unit[0, 0] * jnp.minimum(jnp.isfinite(peaks.log_mass).sum(), _LEADING // 2))
-    origin = peaks.local.theta[jnp.where(state.quiet == 0, 0, rank)]
+    origin = peaks.local.theta[state.quiet % jnp.clip(jnp.isfinite(peaks.log_mass).sum(), 1, _ORIGINS)]
     slots = min(num_slots(size) - _SCREENED - _GUESSES, _MOST_SCANNED)
     most = jnp.minimum(batcher.affordable(_left(state, effort) // 2, GRAIN) - _SCREENED - _GUESSES, slots)
-    scan = scanning.lay_out(unit[1], region, origin, state.resolution, slots, most)
+    scan = scanning.lay_out(unit[0], region, origin, state.resolution, slots, most)
     spare = jnp.tile(origin, (num_slots(size) - slots - _SCREENED - _GUESSES, 1))
     theta = jnp.concatenate([region.at(scattered), copies, scan.theta, spare])
     return scan, theta, _SCREENED + _GUESSES + scan.points.sum()
@@ -281,8 +282,11 @@ def _choose_starts(
     used = jnp.concatenate([polished / 2, jnp.ones(_FRESH), likely, exist])
     points = jnp.concatenate([peaks.local.theta[:_POLISHED], theta[fresh], theta[guessed][copies], extremes])
     starts = _free(points, stretch * _SWEEP_STEPS * used, _POLISHED)
+    resolution = scanning.refined(state.resolution, scan, num_peaks)
     state = state._replace(
-        resolution=scanning.refined(state.resolution, scan, num_peaks),
+        resolution=resolution,
+        # A scan that proves too coarse has shown nothing, and the next starts the count anew.
+        quiet=jnp.where((resolution > _COARSE * state.resolution).any(), -1, state.quiet),
         rugged=state.rugged | (num_peaks > scanning.RUGGED).any(),
         calls=state.calls.plus(Calls(values.calls)),
     )
@@ -295,5 +299,6 @@ def _file_sweep(state: Search, ends: Ends) -> Search:
 
 @stage(work="brief")
 def _count_sweep(state: Search, peaks: Peaks, calls: Calls) -> Search:
-    quiet = jnp.where(peaks.log_total > state.peaks.log_total + _NEW_MASS, 0, state.quiet + 1)
+    slight = jnp.where(peaks.weighty.sum() > _FEW_PEAKS, _SLIGHT_ON_A_SHEET, _SLIGHT)
+    quiet = jnp.where(peaks.log_total > state.peaks.log_total + slight, 0, state.quiet + 1)
     return state._replace(peaks=peaks, sweeps=state.sweeps + 1, quiet=quiet, calls=state.calls.plus(calls))
