@@ -16,7 +16,7 @@ options = parser.parse_args()
 for path in options.notebooks:
     notebook = nbformat.read(path, 4)
     NotebookClient(
-        notebook, timeout=1200, record_timing=False, resources={"metadata": {"path": FOLDER}}
+        notebook, timeout=2400, record_timing=False, resources={"metadata": {"path": FOLDER}}
     ).execute()
     for cell in notebook.cells:
         if cell.cell_type == "code":
