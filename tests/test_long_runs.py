@@ -51,7 +51,7 @@ def test_the_cap_holds_by_the_models_own_count_and_the_verdict_is_honest(call, c
         # A Hellinger distance H moves a mean by up to 3 H deviations, and a trusted one is below 0.05.
         assert (np.abs(result.mean() - decay_exact().mean) < 3 * 0.05 * decay_exact().sd).all()
     else:
-        assert cap < 400
+        assert cap < 1000
         assert "max_evaluations" in " ".join(result.diagnostics.reasons)
 
 

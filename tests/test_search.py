@@ -30,9 +30,12 @@ def test_one_narrow_peak_among_hundreds():
     check_evidence(result, exact.log_integral - np.log(14.9 * 2 * np.pi))
 
 
-def test_a_search_that_is_cut_short_says_so():
-    with pytest.warns(tj.PosteriorWarning, match="still finding new peaks"):
-        sample(PERIODOGRAM, [1.0, 3.0], num_starts=24)
+@pytest.mark.parametrize(
+    "cap", [{"num_starts": 24}, {"max_evaluations": 150}, {"max_evaluations": 5000}], ids=str
+)
+def test_a_search_that_is_cut_short_says_so(cap):
+    with pytest.warns(tj.PosteriorWarning, match="search had to stop"):
+        sample(PERIODOGRAM, [1.0, 3.0], **cap)
 
 
 def test_a_spike_and_the_slab_beneath_it():

@@ -276,7 +276,8 @@ def _chain(request: Request, plan: Plan, batcher: Batcher, progress: Progress) -
         batcher,
         lambda _: None,
     )
-    return run.run(chain_key, request.model, found, plan, batcher, progress)
+    chain = run.run(chain_key, request.model, found, plan, batcher, progress)
+    return dataclasses.replace(chain, _status=chain._status | search.faults(found, effort))
 
 
 def _project(

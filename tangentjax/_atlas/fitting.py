@@ -59,7 +59,6 @@ def refit(mixture: Mixture, tries: Tries, log_weights: jax.Array, inside: jax.Ar
     starts = jnp.cumsum(tries.number) - tries.number
 
     def update(index: Any, fitted: Mixture) -> Mixture:
-        # Reading `fitted` here would make XLA copy all of it at each step.
         old = take(mixture, index)
         sums = _sums(data, starts[index], tries.number[index], usual[index])
         new = _step(old, *(part * effective[index] / jnp.maximum(within[index], 1) for part in sums))
@@ -67,10 +66,9 @@ def refit(mixture: Mixture, tries: Tries, log_weights: jax.Array, inside: jax.Ar
         return write_at(fitted, index, jax.tree.map(lambda part: part[None], new))
 
     fitted = jax.lax.fori_loop(1, mixture.used, update, mixture)
-    # As if no draws were lost to the bounds, since those cost almost nothing.
-    mass = mixture.mass + (mixture.shares * total[:, 0] / jnp.maximum(within, 1) - mixture.mass) * within / (
-        within + _MASS_INERTIA
-    )
+    # A share is of the tries, so a component that loses draws to the bounds is scaled by those that remain.
+    goal = mixture.shares * total[:, 0] / jnp.maximum(within, 1)
+    mass = mixture.mass + (goal - mixture.mass) * within / (within + _MASS_INERTIA)
     mass = jnp.where(mixture.mass > 0, jnp.maximum(mass / mass.sum(), _LEAST_MASS), 0)
     return fitted._replace(mass=mass)
 

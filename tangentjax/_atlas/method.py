@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from .._core.batching import Batcher
 from .._core.stages import stage
-from .._core.status import Fault, flag, is_fatal, raise_if_fatal
+from .._core.status import is_fatal, raise_if_fatal
 from .._core.trees import record, repeat_while, static
 from .._geometry.base import Base, for_plots
 from .._posterior.draws import Draws
@@ -130,7 +130,7 @@ def begin(seed: jax.Array, request: Request, options: Options, search: Search | 
     base_charts = 0 if base is None else min(len(base.points), options.atlas.max_base)
     selection = seeding.select(seed, model.domain, base, search, most, base_charts)
     planting = seeding.plant(model, selection, sizes, batcher)
-    *parts, status = _begin(planting, search, limits, options.num_samples)
+    *parts, status = _begin(planting, search, effort_of(request, options), limits, options.num_samples)
     return Building(State(planting.surrogate, planting.mixture, *parts), planting.seeds, status)
 
 
@@ -142,11 +142,13 @@ def _most_seeds(evaluations: Any, spent: Calls, price: Any, size: int, batcher: 
 
 
 @stage(work="brief", static_argnames="num_samples")
-def _begin(planting: Planting, search: Search | None, limits: Limits, num_samples: int) -> tuple[Any, ...]:
+def _begin(
+    planting: Planting, search: Search | None, effort: Effort | None, limits: Limits, num_samples: int
+) -> tuple[Any, ...]:
     size, calls, status = planting.seeds.theta.shape[1], planting.calls, seeding.faults(planting)
-    if search is not None:
+    if search is not None and effort is not None:
         calls = calls.plus(search.calls)
-        status |= search.status | flag(Fault.SEARCH_UNFINISHED, searching.is_unfinished(search))
+        status |= searching.faults(search, effort)
     monitor = Monitor.start(calls, limits, size)
     # Under a trace a fatal fault cannot be raised, but it need not be worked on.
     monitor = monitor._replace(running=~is_fatal(status))

@@ -16,7 +16,7 @@ from .._core.status import Fault, flag
 from .._core.trees import PyTree, choose, record, repeat, static, take
 from .._geometry.local import Local, add_roots
 from .._search.peaks import Peaks
-from .._search.search import Search, is_unfinished
+from .._search.search import Search
 from .._target import derivatives
 from .._target.domain import Domain
 from .._target.layout import Layout
@@ -229,7 +229,6 @@ def _summarise(
     converged = (r_hat**2 < max(_R_HAT_LIMIT**2, 1 + 10 * scatter)).all()
     status = search.status | flag(Fault.NOT_CONVERGED, ~converged)
     status |= flag(Fault.MODE_MISSED, modes.are_missed(chains.visits.sum(0)))
-    status |= flag(Fault.SEARCH_UNFINISHED, is_unfinished(search))
     return Chain(
         layout.unflatten(draws.swapaxes(0, 1).reshape(-1, layout.size)[: plan.num_draws]),
         (chains.accepted.sum() / chains.steps.sum()).astype(draws.dtype),

@@ -40,7 +40,7 @@ _SLIGHT, _SLIGHT_ON_A_SHEET, _FEW_PEAKS = 0.03, 0.15, 12
 _SMOOTH_PATIENCE, _RUGGED_PATIENCE = (1, 5), (8, 20)
 _COARSE = 3  # a scan that is refined by more than this
 _MOST_UNSEEN = 0.1
-_AMPLE_HITS = 5
+_LEAST_HITS, _AMPLE_HITS = 3, 5
 _MOST_SWEEPS = 60
 # A sweep's climbs start at scattered points, guessed copies, the leading peaks and extremes of the scans.
 _FRESH, _COPIES, _POLISHED = 8, 8, 2
@@ -180,11 +180,14 @@ def _is_exhausted(state: Search) -> jax.Array:
     return (state.quiet >= latest) | ((state.quiet >= soonest) & _is_covered(state.peaks))
 
 
-def is_unfinished(state: Search) -> jax.Array:
-    """Whether it was stopped while more peaks were to be expected."""
-    several = (state.peaks.hits > 0).sum() > 1
-    doubtful = state.rugged | (several & ((state.sweeps > 0) | ~_is_covered(state.peaks)))
-    return doubtful & ~_is_exhausted(state)
+@stage(work="brief")
+def faults(state: Search, effort: Effort) -> jax.Array:
+    """Its status, with a flag if it was stopped while more peaks were to be expected."""
+    peaks, swept = state.peaks, state.sweeps > 0
+    doubtful = state.rugged | (((peaks.hits > 0).sum() > 1) & (swept | ~_is_covered(peaks)))
+    # If a budget left only a climb or two, their agreement shows nothing.
+    doubtful |= (state.starts < effort.starts) & (peaks.hits[0] < _LEAST_HITS)
+    return state.status | flag(Fault.SEARCH_UNFINISHED, doubtful & ~_is_exhausted(state))
 
 
 def _free(theta: jax.Array, steps: jax.Array, polished: int = 0) -> Starts:
