@@ -74,3 +74,18 @@ def test_the_usual_symmetries_are_guessed(copy):
     guesses, _ = guess_copies(chance.seed_of(KEY), domain, jnp.tile(jnp.arange(1.0, 8), (1024, 1)))
     assert np.isclose(guesses, np.array(copy)).all(1).any()
     assert domain.contains(guesses).all()
+
+
+def test_a_source_in_a_noisy_image():
+    pixels, box = np.arange(80.0), (np.zeros(2), np.full(2, 79.0))
+
+    def image(place):
+        across, down = (jnp.exp(-((pixels - x) ** 2)) for x in place)
+        return 8 * jnp.outer(across, down)
+
+    truth = np.array([61.3, 17.8])
+    data = image(truth) + np.random.default_rng(0).standard_normal((80, 80))
+    result = sample(tj.Target(image, data, 1.0, bounds=box), [40.0, 40.0])
+    assert result.diagnostics.ok
+    assert (np.abs(result.mean() - truth) < SIGMAS * result.std()).all()
+    assert (result.std() < 0.2).all()

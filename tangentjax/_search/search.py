@@ -14,7 +14,7 @@ from .._core.linalg import largest
 from .._core.selecting import choice
 from .._core.stages import stage
 from .._core.status import Fault, flag, raise_if_fatal
-from .._core.trees import repeat_while
+from .._core.trees import choose, repeat_while
 from .._geometry.evaluation import GRAIN, Values, evaluate, num_slots
 from .._target import derivatives
 from .._target.model import Calls, Model
@@ -46,6 +46,7 @@ _MOST_SWEEPS = 60
 _FRESH, _COPIES, _POLISHED = 8, 8, 2
 _SCREENED, _GUESSES = 64, 256  # the values from which the first two kinds are chosen
 _MOST_SCANNED = 4096
+_PLANE_POINTS, _PLANE_AXES = 1536, 2.5  # beyond the scans, and the rugged axes that each redraws on average
 
 
 class Effort(NamedTuple):
@@ -242,7 +243,7 @@ def _survey(
 ) -> tuple[Scan, jax.Array, jax.Array]:
     """A sweep's values: scattered points, guessed copies of the leading peaks, and scans through one."""
     size, region, peaks = len(state.resolution), state.region, state.peaks
-    unit_seed, copy_seed = chance.split(chance.fold(seed, state.sweeps), 2)
+    unit_seed, copy_seed, plane_seed = chance.split(chance.fold(seed, state.sweeps), 3)
     unit = chance.uniform(unit_seed, (_SCREENED + 1, size))
     scattered = unit[1:]
     # The first sweep climbs from the tempered particles, which may have found what the climbs did not.
@@ -258,9 +259,20 @@ def _survey(
     slots = min(num_slots(size) - _SCREENED - _GUESSES, _MOST_SCANNED)
     most = jnp.minimum(batcher.affordable(_left(state, effort) // 2, GRAIN) - _SCREENED - _GUESSES, slots)
     scan = scanning.lay_out(unit[0], region, origin, state.resolution, slots, most)
+    # A source in an image lies on no axis through another. So the slots that the scans leave go to the plane
+    # of the rugged axes, or to the whole region while climbs keep ending in new places.
+    fine = state.resolution > scanning.FIRST_RESOLUTION
+    places, kept = chance.uniform(plane_seed, (2, slots, size))
+    plane = jnp.where(
+        (fine.sum() < 2) | (fine & (kept * fine.sum() < _PLANE_AXES)), region.at(places), origin
+    )
+    wanted = (fine.sum() >= 2) | ((state.sweeps > 0) & ~_is_covered(peaks))
+    scanned = jnp.minimum(scan.points.sum() + _PLANE_POINTS * wanted, most)
     spare = jnp.tile(origin, (num_slots(size) - slots - _SCREENED - _GUESSES, 1))
-    theta = jnp.concatenate([region.at(scattered), copies, scan.theta, spare])
-    return scan, theta, _SCREENED + _GUESSES + scan.points.sum()
+    theta = jnp.concatenate(
+        [region.at(scattered), copies, choose(scan.axis < size, scan.theta, plane), spare]
+    )
+    return scan, theta, _SCREENED + _GUESSES + jnp.int32(scanned)
 
 
 @stage(work="brief")
@@ -277,13 +289,16 @@ def _choose_starts(
     novelty = jnp.where(known | repeated, -jnp.inf, lead[guessed])
     copies = largest(novelty, _COPIES)
     along = values.log_density[guessed.stop : guessed.stop + len(scan.axis)]
-    extremes, exist, num_peaks = scanning.candidates(scan, along, SLOTS - _POLISHED - _FRESH - _COPIES)
+    extremes, exist, num_peaks = scanning.candidates(scan, along, SLOTS - _POLISHED - 2 * _FRESH - _COPIES)
+    beyond = jnp.where(scan.axis == theta.shape[1], along - along.max(), -jnp.inf)
+    spotted = largest(beyond, _FRESH)
 
     # The two best guesses are climbed from however low, since a copy need not be exact.
     likely = jnp.isfinite(novelty[copies]) & ((novelty[copies] > -50) | (jnp.arange(_COPIES) < 2))
     polished = jnp.isfinite(peaks.log_mass[:_POLISHED]) & (state.quiet == 0)
-    used = jnp.concatenate([polished / 2, jnp.ones(_FRESH), likely, exist])
-    points = jnp.concatenate([peaks.local.theta[:_POLISHED], theta[fresh], theta[guessed][copies], extremes])
+    used = jnp.concatenate([polished / 2, jnp.ones(_FRESH), likely, jnp.isfinite(beyond[spotted]), exist])
+    chosen = jnp.concatenate([fresh, guessed.start + copies, guessed.stop + spotted])
+    points = jnp.concatenate([peaks.local.theta[:_POLISHED], theta[chosen], extremes])
     starts = _free(points, stretch * _SWEEP_STEPS * used, _POLISHED)
     resolution = scanning.refined(state.resolution, scan, num_peaks)
     state = state._replace(
