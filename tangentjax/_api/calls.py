@@ -283,9 +283,8 @@ def _chain(request: Request, plan: Plan, batcher: Batcher, progress: Progress) -
 def _project(
     key: jax.Array, model: Model, base: Base, method: Projection, num_samples: int, batcher: Batcher
 ) -> Any:
-    projection_key, plot_key = jax.random.split(key)
-    draws = project(projection_key, model, base, frozen(method), num_samples, batcher)
-    return dataclasses.replace(draws, base=for_plots(plot_key, base))
+    draws = project(key, model, base, frozen(method), num_samples, batcher)
+    return dataclasses.replace(draws, base=for_plots(jax.random.fold_in(key, 1), base))
 
 
 _strays = stage(lambda domain, points: flag(Fault.BASE_OUTSIDE, ~domain.contains(points).all()))

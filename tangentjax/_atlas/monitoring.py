@@ -20,7 +20,7 @@ QUIET_ROUNDS, _NEGLIGIBLE_MASS = 3, 3e-4  # in which scouts must find no more th
 MOST_OVERSAMPLING = 40  # draws for each sample
 USUAL_SAMPLES = 100_000
 # The effective share of the samples to aim at. It falls once a run has cost this many evaluations for each.
-_GOAL, _LEAST_GOAL, _COSTLY = 0.7, 0.36, 2.5
+_GOAL, _LEAST_GOAL, _COSTLY = 0.7, 0.42, 2.5
 _THINNING_LOSS = 1.1  # of the effective size
 _SMOOTHING, _QUICK_SMOOTHING = 0.4, 0.7  # the newest round's share in the running estimates
 # An error this small for each of the first few parameters is lost in the noise of the usual samples.

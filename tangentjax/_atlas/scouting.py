@@ -31,14 +31,14 @@ from .mixture import Mixture
 from .sampling import Batch, Proposed, weigh
 from .surrogate import Surrogate
 
-CLIMBERS, STEPS, GUESSES = 32, 6, 2 * GRAIN
-_SIMPLE_EFFICIENCY = 0.5  # above which half as many climbers will do
+CLIMBERS, STEPS, GUESSES = SLOTS, 6, 2 * GRAIN
+_HARD_EFFICIENCY, _SIMPLE_EFFICIENCY = 0.3, 0.5  # above each of these, half as many climbers will do
 _FLATTENING = 0.7  # scouts leave from each component in proportion to its share to the power 1 - this
 _ROAMING_SHARE, _ROAMING_DEPTH = (
     0.7,
     4.0,
 )  # of the climbers, who go on while this near a usual draw's log density
-_MOST_RARITY = 3.5  # deviations from the mean that count towards a camp's promise
+_MOST_RARITY = 8.0  # deviations from the mean that count towards a camp's promise
 _FADING = 0.3  # of a camp's promise, each round
 # A place is uncovered, or remote, if a draw there would have this many times the mean weight.
 _UNCOVERED_WEIGHT, _REMOTE_WEIGHT = 8.0, 100.0
@@ -154,12 +154,10 @@ def _launch(
     roaming = (unit[:, 0] < _ROAMING_SHARE) & jnp.resize(jnp.isfinite(camps.promise), (len(unit),))
     points = points.at[:, 0].set(choose(roaming[:CLIMBERS], camps.theta, points[:, 0]))
     theta, tether = _jumps(jump_seed, region, points, matmul(frame.basis, home.factor[:CLIMBERS]))
-    count = jnp.where(audited.efficiency > _SIMPLE_EFFICIENCY, CLIMBERS // 2, CLIMBERS)
+    count = CLIMBERS >> (audited.efficiency > jnp.array([_HARD_EFFICIENCY, _SIMPLE_EFFICIENCY])).sum()
     count = jnp.minimum(count, allowance // (steps * (1 + theta.shape[1])) + 2)
     slot = jnp.arange(SLOTS)
-    starts = Starts(
-        theta[slot % CLIMBERS], jnp.int32(steps * (slot < count)), tether[slot % CLIMBERS], slot < 0
-    )
+    starts = Starts(theta, jnp.int32(steps * (slot < count)), tether, slot < 0)
 
     originals = picked[CLIMBERS:, 0]
     copied = choose(
@@ -221,10 +219,10 @@ def _land(
     frame: Frame, window: Domain, launch: _Launch, ends: Ends, values: Values
 ) -> tuple[jax.Array, tuple[jax.Array, jax.Array], Calls]:
     """The places, padded, and the log density and the log volume of a patch at each, all in the frame."""
-    local, log_frame = take(ends.local, slice(CLIMBERS)), log_abs_diagonal(frame.basis)
+    local, log_frame = ends.local, log_abs_diagonal(frame.basis)
     log_volume = len(frame.centre) / 2 * np.log(2 * np.pi).item() - log_abs_diagonal(local.root) - log_frame
     # The tether narrows the patch along each direction that it holds.
-    held = jnp.minimum((launch.starts.tether[:CLIMBERS] / diagonal(local.root)) ** 2, 1).sum(1)
+    held = jnp.minimum((launch.starts.tether / diagonal(local.root)) ** 2, 1).sum(1)
     log_volume += held * np.log(_LOOSE).item()
     log_density = jnp.where(local.is_finite(), local.log_density, -jnp.inf)
     theta = window.wrap(jnp.concatenate([local.theta, launch.guesses[:GUESSES]]))
@@ -257,11 +255,13 @@ def _appraise(
     # A climber that stands high but finds nothing still outranks an old camp, and so they roam.
     roams = (height > -_ROAMING_DEPTH) & (jnp.arange(len(need)) < CLIMBERS)
     promise = jnp.where(need > 1, jnp.log(need) / 2 + jnp.log(log_weight), jnp.log(1.0 * roams))
-    # What is rare in some parameter is the likeliest to lead on, and shows most in a histogram.
+    # What lies far from the usual draws is the likeliest to lead on, and shows most in a histogram.
     weights = shares(jnp.minimum(audited.log_weights, audited.log_mean + 1))
     mean = matmul(weights, origins.batch.theta)
     spread = jnp.sqrt(matmul(weights, (origins.batch.theta - mean) ** 2))
-    promise += jnp.minimum(jnp.nan_to_num(jnp.abs(batch.theta - mean) / spread).max(1), _MOST_RARITY)
+    promise += jnp.minimum(
+        jnp.linalg.norm(jnp.nan_to_num((batch.theta - mean) / spread), axis=1), _MOST_RARITY
+    )
     camps = join(
         Camps(batch.theta, height + audited.usual, promise),
         origins.camps._replace(promise=origins.camps.promise - _FADING),

@@ -34,7 +34,7 @@ _HALVING = 3  # steps between halvings of a sweep's climbs
 _ORIGINS = 8  # leading peaks, through which quiet sweeps scan in turn
 _LEADING = 16  # peaks whose rediscovery shows how well the high ones are covered
 # A sweep that adds less to the log mass is quiet. A curved sheet shows as many peaks, and each adds some.
-_SLIGHT, _SLIGHT_ON_A_SHEET, _FEW_PEAKS = 0.03, 0.15, 12
+_SLIGHT, _SLIGHT_ON_A_SHEET, _FEW_PEAKS = 0.03, 0.3, 12
 # Quiet sweeps that end the search on a smooth and on a rugged landscape: at the soonest, and whatever is left
 # unseen. One sweep finds a given narrow peak about half the time.
 _SMOOTH_PATIENCE, _RUGGED_PATIENCE = (1, 5), (8, 20)
