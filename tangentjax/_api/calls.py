@@ -22,7 +22,7 @@ from .._core.trees import PyTree
 from .._geometry.base import Base, for_plots
 from .._projection.method import Projection, project
 from .._readers.base import read_base, read_weights
-from .._search import search
+from .._search import search, state
 from .._target.blackbox import Tangents
 from .._target.model import Model
 from .._target.starts import refuse_outside
@@ -266,7 +266,7 @@ def _prepare(target: Target, init: PyTree, batcher: Batcher) -> tuple[Model, jax
 
 def _chain(request: Request, plan: Plan, batcher: Batcher, progress: Progress) -> Chain:
     search_key, chain_key = jax.random.split(request.key)
-    effort = search.Effort.of(request.num_starts, np.int32(MOST_EVALUATIONS), request.trust_init)
+    effort = state.Effort.of(request.num_starts, np.int32(MOST_EVALUATIONS), request.trust_init)
     progress("searching for modes", request.init)
     found = search.run(
         chance.seed_of(search_key),
@@ -277,7 +277,7 @@ def _chain(request: Request, plan: Plan, batcher: Batcher, progress: Progress) -
         lambda _: None,
     )
     chain = run.run(chain_key, request.model, found, plan, batcher, progress)
-    return dataclasses.replace(chain, _status=chain._status | search.faults(found, effort))
+    return dataclasses.replace(chain, _status=chain._status | state.faults(found, effort))
 
 
 def _project(

@@ -15,7 +15,7 @@ from .._geometry.base import Base, for_plots
 from .._posterior.draws import Draws
 from .._search import search as searching
 from .._search.region import Region
-from .._search.search import Effort, Search
+from .._search.state import NUM_STARTS, Effort, Search, faults
 from .._target import derivatives
 from .._target.model import Calls, Model
 from . import growth, rounds, seeding, verdict
@@ -83,7 +83,7 @@ def effort_of(request: Request, options: Options) -> Effort | None:
     if request.base is not None and (options.atlas._is_capped or not request.model.callable_anywhere):
         return None
     evaluations = limits_of(request, options).evaluations // 5 * 2  # the rest is for the atlas
-    usual = searching.NUM_STARTS // (1 if request.base is None else 2)
+    usual = NUM_STARTS // (1 if request.base is None else 2)
     return Effort.of(request.num_starts, evaluations, request.trust_init, usual)
 
 
@@ -148,7 +148,7 @@ def _begin(
     size, calls, status = planting.seeds.theta.shape[1], planting.calls, seeding.faults(planting)
     if search is not None and effort is not None:
         calls = calls.plus(search.calls)
-        status |= searching.faults(search, effort)
+        status |= faults(search, effort)
     monitor = Monitor.start(calls, limits, size)
     # Under a trace a fatal fault cannot be raised, but it need not be worked on.
     monitor = monitor._replace(running=~is_fatal(status))

@@ -26,6 +26,7 @@ from .._search.symmetries import Symmetries, guess_copies
 from .._target.domain import Domain
 from .._target.model import Calls, Model
 from .audit import Audited
+from .jumping import LOOSE, jumps_from
 from .mirroring import Mirrors
 from .mixture import Mixture
 from .sampling import Batch, Proposed, weigh
@@ -34,34 +35,18 @@ from .surrogate import Surrogate
 CLIMBERS, STEPS, GUESSES = SLOTS, 6, 2 * GRAIN
 _HARD_EFFICIENCY, _SIMPLE_EFFICIENCY = 0.3, 0.5  # above each of these, half as many climbers will do
 _FLATTENING = 0.7  # scouts leave from each component in proportion to its share to the power 1 - this
-_ROAMING_SHARE, _ROAMING_DEPTH = (
-    0.7,
-    4.0,
-)  # of the climbers, who go on while this near a usual draw's log density
+_ROAMING_SHARE = 0.7  # of the scouts, who leave from camps
+_ROAMING_DEPTH = 4.0  # in log density below a usual draw, down to which they camp
 _MOST_RARITY = 8.0  # deviations from the mean that count towards a camp's promise
 _FADING = 0.3  # of a camp's promise, each round
 # A place is uncovered, or remote, if a draw there would have this many times the mean weight.
 _UNCOVERED_WEIGHT, _REMOTE_WEIGHT = 8.0, 100.0
 _LEAST_MASS = 1e-5  # of a find
 _CREST_HEIGHT = 1.0  # in log density, of a scout on the crest over a usual draw
-_PRESUMED_MASS = 1.5e-3
+_PRESUMED_MASS = 1.5e-3  # of a find that high
 _MOST_PRESUMPTION = 1e3  # over the mass of the patch itself, so that the neck of a funnel does not count
 _COMPANIONS = 24  # draws that a scout knows, which show it how far the posterior extends
-_KINDS = (
-    0,
-    0,
-    0,
-    1,
-    2,
-    3,
-    4,
-    4,
-)  # of jump: along the ridge, across the draws, beyond them, nearby and anywhere
-_LONGEST_JUMP = 24.0  # in widths of a component
-# Tethers, over the posterior's width or a component's. A weaker one lets every scout slide to the summit.
-_PINNED, _LOOSE, _LOCAL = 10.0, 3.0, 2.5
 _SAME_DENSITY = 1e-5  # or a few roundings, for a guess to be an exact symmetry
-_WALL_SHARE = 0.97  # of the way to a bound that a jump may go: the model may be singular on it
 
 
 class Scouts(NamedTuple):
@@ -153,7 +138,7 @@ def _launch(
     points = frame.from_frame(batch.x[picked[:CLIMBERS]])
     roaming = (unit[:, 0] < _ROAMING_SHARE) & jnp.resize(jnp.isfinite(camps.promise), (len(unit),))
     points = points.at[:, 0].set(choose(roaming[:CLIMBERS], camps.theta, points[:, 0]))
-    theta, tether = _jumps(jump_seed, region, points, matmul(frame.basis, home.factor[:CLIMBERS]))
+    theta, tether = jumps_from(jump_seed, region, points, matmul(frame.basis, home.factor[:CLIMBERS]))
     count = CLIMBERS >> (audited.efficiency > jnp.array([_HARD_EFFICIENCY, _SIMPLE_EFFICIENCY])).sum()
     count = jnp.minimum(count, allowance // (steps * (1 + theta.shape[1])) + 2)
     slot = jnp.arange(SLOTS)
@@ -177,43 +162,6 @@ def _launch(
     return _Launch(starts, left, pad(guesses), jnp.int32(guessed), maps, known, log_volume)
 
 
-def _jumps(
-    seed: jax.Array, region: Region, points: jax.Array, axes: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """The starts and their tethers.
-
-    `points`, (n, companions, s), has each origin first. `axes`, (n, s, s), are those of a component.
-    """
-    count, _, size = points.shape
-    domain, (theta, first, second) = region.domain, jnp.moveaxis(points[:, :3], 1, 0)
-    unit = chance.uniform(seed, (count, 2 * size + 4))
-    each, other, (length, which, side, kind) = unit[:, :size], unit[:, size:-4], unit[:, -4:].T[..., None]
-    spread, widths = points[:, 1:].reshape(-1, size).std(0), jnp.linalg.norm(axes, axis=2)
-
-    # The first of a component's coordinates are the softest, along which the ridge runs.
-    soft = jnp.arange(size) <= jnp.int32(which**2 * size)
-    along = (axes * (chance.to_normal(each) * soft)[:, None]).sum(2)
-    across = jnp.where(
-        side < 0.5, (0.1 + length**2) * (first - second), length**2 * (2 * theta - first - second)
-    )
-
-    # The other jumps trace a profile: one parameter is pinned somewhere new, and the others adjust. That is
-    # least use where the posterior already fills the parameter's range.
-    filled = jnp.minimum(spread / region.spread, 1)
-    axis = jnp.arange(size) == choice(jnp.nan_to_num(1.15 - filled, nan=1), which)
-    outward = jnp.where(side < 0.5, -1, 1) * axis
-    outermost = points[jnp.arange(count), jnp.argmax((points * outward[:, None]).sum(2), 1)]
-    anywhere = jnp.where(axis | (other < 0.3 / size), region.at(each), theta)
-    nearby = theta + 10 * length**2 * spread * outward
-    kind = jnp.array(_KINDS)[jnp.int32(kind * len(_KINDS))]
-    origin, (lower, upper) = jnp.where(kind == 2, outermost, theta), domain.walls
-    jumps = [_LONGEST_JUMP ** (length**1.5) * along, across, (0.3 + 2 * length) * spread * outward]
-    jump = jnp.select([kind == index for index in range(4)], [*jumps, nearby - theta], anywhere - theta)
-    starts = origin + jnp.clip(jump, _WALL_SHARE * (lower - origin), _WALL_SHARE * (upper - origin))
-    profile = jnp.where(axis, jnp.maximum(_PINNED / spread, 1 / widths), _LOOSE / jnp.maximum(spread, widths))
-    return domain.wrap(starts), jnp.where(kind < 2, _LOCAL / widths, profile)
-
-
 @stage(work="brief")
 def _land(
     frame: Frame, window: Domain, launch: _Launch, ends: Ends, values: Values
@@ -223,7 +171,7 @@ def _land(
     log_volume = len(frame.centre) / 2 * np.log(2 * np.pi).item() - log_abs_diagonal(local.root) - log_frame
     # The tether narrows the patch along each direction that it holds.
     held = jnp.minimum((launch.starts.tether / diagonal(local.root)) ** 2, 1).sum(1)
-    log_volume += held * np.log(_LOOSE).item()
+    log_volume += held * np.log(LOOSE).item()
     log_density = jnp.where(local.is_finite(), local.log_density, -jnp.inf)
     theta = window.wrap(jnp.concatenate([local.theta, launch.guesses[:GUESSES]]))
     landed = (

@@ -17,7 +17,7 @@ from .._geometry.charts import Chart, keeps_outputs
 from .._geometry.frame import Frame, fit_frame
 from .._geometry.local import solve_root
 from .._search.peaks import NEGLIGIBLE_LOG_MASS
-from .._search.search import Search
+from .._search.state import Search
 from .._target.domain import Domain
 from .._target.model import Calls, Model
 from . import growth
@@ -29,10 +29,8 @@ from .surrogate import Surrogate
 _POOL = 4096  # base points from which those to chart are chosen
 _FAIR_SHARE = 0.75  # of them; the rest are the remotest
 _LAPLACE_DRAWS = 256  # for the frame
-_SEAMS, _SEAM_SHARPNESS = (
-    32,
-    20.0,
-)  # places tried for the cut in a periodic parameter, and how near a point counts
+_SEAMS = 32  # places tried for the cut in a periodic parameter
+_SEAM_SHARPNESS = 20.0  # of the von Mises kernel that measures how crowded each is
 
 
 class Seeds(NamedTuple):
@@ -186,11 +184,9 @@ def _blank(size: int, sizes: Sizes) -> tuple[Chart, Mixture]:
 
 
 def blank_charts(count: int, size: int, shape: tuple[int, ...]) -> Chart:
-    vectors, matrices, no = (
-        jnp.zeros((count, size)),
-        jnp.tile(jnp.eye(size), (count, 1, 1)),
-        jnp.zeros(count, bool),
-    )
+    vectors = jnp.zeros((count, size))
+    matrices = jnp.tile(jnp.eye(size), (count, 1, 1))
+    no = jnp.zeros(count, bool)
     return Chart(vectors, jnp.zeros((count, *shape)), jnp.zeros(count), vectors, matrices, matrices, no, no)
 
 

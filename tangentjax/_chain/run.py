@@ -16,7 +16,7 @@ from .._core.status import Fault, flag
 from .._core.trees import PyTree, choose, record, repeat, static, take
 from .._geometry.local import Local, add_roots
 from .._search.peaks import Peaks
-from .._search.search import Search
+from .._search.state import Search
 from .._target import derivatives
 from .._target.domain import Domain
 from .._target.layout import Layout

@@ -41,10 +41,8 @@ class Checkpoint:
         with archive.decoding(self._path):
             run, budget = self._decode(header["parts"], arrays), int(header["evaluations"])
         # One model can look different from outside, as when it keeps a count. Then its value decides.
-        model, finished = (
-            self._request.model,
-            run.building is not None and not run.building.state.monitor.running,
-        )
+        model = self._request.model
+        finished = run.building is not None and not run.building.state.monitor.running
         checked = bool(differing) or (identity.calls_foreign_code(model) and not finished)
         if checked and not resuming.has_saved_density(model, run):
             raise self._refusal([identity.MODEL])

@@ -33,6 +33,11 @@ class Starts(NamedTuple):
     tether: jax.Array  # (SLOTS, s): directions softer than this inverse length hardly move
     polish: jax.Array  # (SLOTS,): whether to go on to the very top, where a spike may stand
 
+    @classmethod
+    def untethered(cls, theta: jax.Array, steps: jax.Array, polished: int = 0) -> "Starts":
+        """The first few are `polished`."""
+        return cls(theta, jnp.int32(steps), jnp.zeros_like(theta), jnp.arange(SLOTS) < polished)
+
 
 class Ends(NamedTuple):
     local: Local  # each (SLOTS, ...), with the tether in the metric

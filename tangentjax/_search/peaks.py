@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.linalg import einsum, largest, log_abs_diagonal
+from .._core.stages import stage
 from .._core.trees import choose, join, take
 from .._geometry.local import Local
 from .._target.domain import Domain
@@ -57,6 +58,7 @@ def squared_distances(local: Local, theta: jax.Array, domain: Domain) -> jax.Arr
     return (einsum("pab,pnb->pna", local.root, offsets) ** 2).sum(-1)
 
 
+@stage
 def with_ends(peaks: Peaks, ends: Ends, domain: Domain) -> Peaks:
     """Each end joins the highest peak that it coincides with, or becomes one."""
     local = join(peaks.local, ends.local._replace(theta=domain.wrap(ends.local.theta)))

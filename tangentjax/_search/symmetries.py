@@ -13,10 +13,8 @@ from .._target.domain import Domain
 
 _LONGEST_BLOCK, _MOST_STRIDE = 6, 6
 _QUARTER_TURNS = (0, 0, 0, 0, 2, 2, 1, 3)  # that an angle is given, equally often
-_EXCHANGES, _TURNS_ALONE = (
-    0.5,
-    0.35,
-)  # shares of the guesses, the second if there are angles; the rest reflect
+_EXCHANGES = 0.5  # share of the guesses
+_TURNS_ALONE = 0.35  # the same, if there are angles; the rest reflect
 
 
 class Symmetries(NamedTuple):

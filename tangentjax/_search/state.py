@@ -1,0 +1,78 @@
+"""What a search knows, and the rule by which it has found all that it is likely to."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core.stages import stage
+from .._core.status import Fault, flag
+from .._target.model import Calls
+from . import peaks as catalogue
+from .peaks import Peaks
+from .region import Region
+from .tempering import Particles
+
+NUM_STARTS = 24
+_LEADING = 16  # peaks whose rediscovery shows how well the high ones are covered
+# Quiet sweeps that end the search on a smooth and on a rugged landscape: at the soonest, and whatever is left
+# unseen. One sweep finds a given narrow peak about half the time.
+_SMOOTH_PATIENCE, _RUGGED_PATIENCE = (1, 5), (8, 20)
+_MOST_UNSEEN = 0.1
+_LEAST_HITS, _AMPLE_HITS = 3, 5
+
+
+class Effort(NamedTuple):
+    """What the search may do. The fields are traced, so that a change compiles nothing."""
+
+    starts: Any
+    sweeps: Any  # whether to go on beyond those starts
+    evaluations: Any
+    trust_init: Any  # whether it is a fault for the density to vanish at `init`
+
+    @classmethod
+    def of(
+        cls, num_starts: int | None, evaluations: Any, trust_init: bool, usual: int = NUM_STARTS
+    ) -> "Effort":
+        """A number of starts that the user gives is a cap on the climbs."""
+        sweeps = np.bool_(num_starts is None)
+        return cls(np.int32(num_starts or usual), sweeps, evaluations, np.bool_(trust_init))
+
+
+class Search(NamedTuple):
+    region: Region
+    peaks: Peaks
+    particles: Particles
+    resolution: jax.Array  # (s,), of the next scans
+    rugged: jax.Array
+    starts: jax.Array  # made so far from all over the region
+    sweeps: jax.Array
+    quiet: jax.Array
+    calls: Calls
+    status: jax.Array
+
+
+def evaluations_left(state: Search, effort: Effort) -> jax.Array:
+    return effort.evaluations - state.calls.evaluations(len(state.resolution))
+
+
+def is_covered(peaks: Peaks) -> jax.Array:
+    """Whether more climbs like those so far would hardly find another peak that matters."""
+    rediscovered = (~peaks.weighty | (peaks.hits >= _AMPLE_HITS)).all()
+    return rediscovered | (catalogue.unseen_share(peaks, _LEADING) <= _MOST_UNSEEN)
+
+
+def is_exhausted(state: Search) -> jax.Array:
+    soonest, latest = jnp.where(state.rugged, jnp.array(_RUGGED_PATIENCE), jnp.array(_SMOOTH_PATIENCE))
+    return (state.quiet >= latest) | ((state.quiet >= soonest) & is_covered(state.peaks))
+
+
+@stage(work="brief")
+def faults(state: Search, effort: Effort) -> jax.Array:
+    """Its status, with a flag if it was stopped while more peaks were to be expected."""
+    peaks, swept = state.peaks, state.sweeps > 0
+    doubtful = state.rugged | (((peaks.hits > 0).sum() > 1) & (swept | ~is_covered(peaks)))
+    # If a budget left only a climb or two, their agreement shows nothing.
+    doubtful |= (state.starts < effort.starts) & (peaks.hits[0] < _LEAST_HITS)
+    return state.status | flag(Fault.SEARCH_UNFINISHED, doubtful & ~is_exhausted(state))

@@ -1,0 +1,125 @@
+"""One sweep for relatives of the known peaks: cheap values first, then climbs from the most promising."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .._core import chance
+from .._core.batching import Batcher
+from .._core.linalg import largest
+from .._core.selecting import choice
+from .._core.stages import stage
+from .._core.trees import choose
+from .._geometry.evaluation import GRAIN, Values, evaluate, num_slots
+from .._target.model import Calls, Model
+from . import peaks as catalogue
+from . import scanning
+from .climbing import SLOTS, Starts, climb, step_allowance
+from .peaks import Peaks
+from .scanning import Scan
+from .state import Effort, Search, evaluations_left, is_covered
+from .symmetries import guess_copies
+
+_HALVING = 3  # steps between halvings of a sweep's climbs
+_ORIGINS = 8  # leading peaks, through which quiet sweeps scan in turn
+# A sweep that adds less to the log mass is quiet. A curved sheet shows as many peaks, and each adds some.
+_SLIGHT, _SLIGHT_ON_A_SHEET, _FEW_PEAKS = 0.03, 0.3, 12
+_COARSE = 3  # a scan that is refined by more than this
+# A sweep's climbs start at scattered points, guessed copies, the leading peaks and extremes of the scans.
+_FRESH, _COPIES, _POLISHED = 8, 8, 2
+_SCREENED, _GUESSES = 64, 256  # the values from which the first two kinds are chosen
+_MOST_SCANNED = 4096
+_PLANE_POINTS, _PLANE_AXES = 1536, 2.5  # beyond the scans, and the rugged axes that each redraws on average
+_STEPS = 32
+LEAST_VALUES = _SCREENED + _GUESSES  # of a sweep, beside its scans
+
+
+def sweep(seed: jax.Array, model: Model, state: Search, effort: Effort, batcher: Batcher) -> Search:
+    stretch = step_allowance(model, 1)
+    scan, theta, count = _survey(seed, state, effort, batcher)
+    values = evaluate(model, theta, count, batcher)
+    state, starts, allowance = _choose_starts(state, scan, theta, values, effort, stretch)
+    ends = climb(model, starts, _HALVING * stretch, allowance, batcher)
+    return _count_sweep(state, catalogue.with_ends(state.peaks, ends, state.region.domain), ends.calls)
+
+
+@stage(work="brief", static_argnames="batcher")
+def _survey(
+    seed: jax.Array, state: Search, effort: Effort, batcher: Batcher
+) -> tuple[Scan, jax.Array, jax.Array]:
+    """A sweep's values: scattered points, guessed copies of the leading peaks, and scans through one."""
+    size, region, peaks = len(state.resolution), state.region, state.peaks
+    unit_seed, copy_seed, plane_seed = chance.split(chance.fold(seed, state.sweeps), 3)
+    unit = chance.uniform(unit_seed, (_SCREENED + 1, size))
+    scattered = unit[1:]
+    # The first sweep climbs from the tempered particles, which may have found what the climbs did not.
+    tempered = (state.sweeps == 0) & (state.particles.levels > 0)
+    scattered = jnp.where(tempered, jnp.resize(state.particles.unit, scattered.shape), scattered)
+
+    weighty = jnp.exp(jnp.nan_to_num(peaks.log_mass - peaks.log_mass[0], nan=-jnp.inf) / 2)
+    originals = peaks.local.theta[choice(weighty, (jnp.arange(_GUESSES) + 0.5) / _GUESSES)]
+    copies, _ = guess_copies(copy_seed, region.domain, originals)
+
+    # Other peaks differ from the highest in the part that is wrong, so each offers a scan another phase.
+    origin = peaks.local.theta[state.quiet % jnp.clip(jnp.isfinite(peaks.log_mass).sum(), 1, _ORIGINS)]
+    slots = min(num_slots(size) - LEAST_VALUES, _MOST_SCANNED)
+    most = jnp.minimum(batcher.affordable(evaluations_left(state, effort) // 2, GRAIN) - LEAST_VALUES, slots)
+    scan = scanning.lay_out(unit[0], region, origin, state.resolution, slots, most)
+    # A source in an image lies on no axis through another. So the slots that the scans leave go to the plane
+    # of the rugged axes, or to the whole region while climbs keep ending in new places.
+    fine = state.resolution > scanning.FIRST_RESOLUTION
+    places, kept = chance.uniform(plane_seed, (2, slots, size))
+    plane = jnp.where(
+        (fine.sum() < 2) | (fine & (kept * fine.sum() < _PLANE_AXES)), region.at(places), origin
+    )
+    wanted = (fine.sum() >= 2) | ((state.sweeps > 0) & ~is_covered(peaks))
+    scanned = jnp.minimum(scan.points.sum() + _PLANE_POINTS * wanted, most)
+    spare = jnp.tile(origin, (num_slots(size) - slots - LEAST_VALUES, 1))
+    theta = jnp.concatenate(
+        [region.at(scattered), copies, choose(scan.axis < size, scan.theta, plane), spare]
+    )
+    return scan, theta, LEAST_VALUES + jnp.int32(scanned)
+
+
+@stage(work="brief")
+def _choose_starts(
+    state: Search, scan: Scan, theta: jax.Array, values: Values, effort: Effort, stretch: Any
+) -> tuple[Search, Starts, jax.Array]:
+    peaks, guessed = state.peaks, slice(_SCREENED, _SCREENED + _GUESSES)
+    lead = values.log_density - peaks.local.log_density.max()
+    # Half of the scattered starts are the highest, and half are taken blindly.
+    fresh = largest(lead[:_SCREENED].at[: _FRESH // 2].set(jnp.inf), _FRESH)
+    distances = catalogue.squared_distances(peaks.local, theta[guessed], state.region.domain)
+    known = ((distances < 2 * theta.shape[1]) & jnp.isfinite(peaks.log_mass)[:, None]).any(0)
+    repeated = jnp.tril((theta[guessed, None] == theta[guessed]).all(2), -1).any(1)
+    novelty = jnp.where(known | repeated, -jnp.inf, lead[guessed])
+    copies = largest(novelty, _COPIES)
+    along = values.log_density[guessed.stop : guessed.stop + len(scan.axis)]
+    extremes, exist, num_peaks = scanning.candidates(scan, along, SLOTS - _POLISHED - 2 * _FRESH - _COPIES)
+    beyond = jnp.where(scan.axis == theta.shape[1], along - along.max(), -jnp.inf)
+    spotted = largest(beyond, _FRESH)
+
+    # The two best guesses are climbed from however low, since a copy need not be exact.
+    likely = jnp.isfinite(novelty[copies]) & ((novelty[copies] > -50) | (jnp.arange(_COPIES) < 2))
+    polished = jnp.isfinite(peaks.log_mass[:_POLISHED]) & (state.quiet == 0)
+    used = jnp.concatenate([polished / 2, jnp.ones(_FRESH), likely, jnp.isfinite(beyond[spotted]), exist])
+    chosen = jnp.concatenate([fresh, guessed.start + copies, guessed.stop + spotted])
+    points = jnp.concatenate([peaks.local.theta[:_POLISHED], theta[chosen], extremes])
+    starts = Starts.untethered(points, stretch * _STEPS * used, _POLISHED)
+    resolution = scanning.refined(state.resolution, scan, num_peaks)
+    state = state._replace(
+        resolution=resolution,
+        # A scan that proves too coarse has shown nothing, and the next starts the count anew.
+        quiet=jnp.where((resolution > _COARSE * state.resolution).any(), -1, state.quiet),
+        rugged=state.rugged | (num_peaks > scanning.RUGGED).any(),
+        calls=state.calls.plus(Calls(values.calls)),
+    )
+    return state, starts, evaluations_left(state, effort)
+
+
+@stage(work="brief")
+def _count_sweep(state: Search, peaks: Peaks, calls: Calls) -> Search:
+    slight = jnp.where(peaks.weighty.sum() > _FEW_PEAKS, _SLIGHT_ON_A_SHEET, _SLIGHT)
+    quiet = jnp.where(peaks.log_total > state.peaks.log_total + slight, 0, state.quiet + 1)
+    return state._replace(peaks=peaks, sweeps=state.sweeps + 1, quiet=quiet, calls=state.calls.plus(calls))
