@@ -89,3 +89,11 @@ def test_a_source_in_a_noisy_image():
     assert result.diagnostics.ok
     assert (np.abs(result.mean() - truth) < SIGMAS * result.std()).all()
     assert (result.std() < 0.2).all()
+
+
+def test_stripes_that_wind_round_two_angles_are_counted_whole():
+    def turn(angles):
+        return jnp.exp(2j * (angles[0] - angles[1]))
+
+    report = sample(tj.Target(turn, 1 + 0j, 0.1, bounds=(0, 2 * np.pi), periodic=[0, 1])).diagnostics
+    np.testing.assert_allclose(report.mode_shares, [0.5, 0.5], atol=SIGMAS * 0.5 / np.sqrt(4096))

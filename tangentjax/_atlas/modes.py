@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from .._core.batching import Batcher
 from .._core.linalg import largest
 from .._core.selecting import choice
+from .._geometry.frame import Frame
 from .._posterior.diagnostics import MOST_MODES
+from .._target.domain import Domain
 from . import lookup
 from .mixture import BLOCK, Density, Mixture, features_of
 
@@ -18,8 +20,10 @@ _SOLID_WEIGHT = 0.02  # of the mean, below which a sample lies between modes mor
 _LEAST_SHARE = 1e-3  # of a mode that is counted
 
 
-def mode_shares(mixture: Mixture, x: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The number of modes, and the MOST_MODES largest shares, from weighted samples in the frame."""
+def mode_shares(
+    mixture: Mixture, frame: Frame, window: Domain, theta: jax.Array, weights: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The number of modes, and the MOST_MODES largest shares, from weighted (n, s) samples."""
     (slots, size), batcher = mixture.centre.shape, Batcher()
     density = Density.of(mixture, batcher)
     top = density.log_peaks.max() + 1
@@ -35,8 +39,12 @@ def mode_shares(mixture: Mixture, x: jax.Array, weights: jax.Array) -> tuple[jax
 
     # The first half of the points measure the shares. The second are spread more evenly, to link thin tails.
     strata, solid = (jnp.arange(_POINTS) + 0.5) / _POINTS, jnp.minimum(weights * len(weights), _SOLID_WEIGHT)
-    points = x[jax.vmap(choice, (0, None))(jnp.stack([weights, solid]), strata).ravel()]
-    (near, energy), _ = batcher.map(likeliest, points, 16 * size * BLOCK)
+    points = window.wrap(theta[jax.vmap(choice, (0, None))(jnp.stack([weights, solid]), strata).ravel()])
+    copies = (
+        jnp.stack([points, _across_a_seam(points, window)], 1) if any(window.periodic) else points[:, None]
+    )
+    found, _ = batcher.map(likeliest, frame.to_frame(copies.reshape(-1, size)), 16 * size * BLOCK)
+    near, energy = (part.reshape(len(points), -1) for part in found)
     near = jnp.where(energy < energy[:, :1] + _SHARING_GAP, near, near[:, :1])
 
     def merge(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
@@ -47,3 +55,10 @@ def mode_shares(mixture: Mixture, x: jax.Array, weights: jax.Array) -> tuple[jax
     shares = jnp.zeros(slots).at[labels[near[:_POINTS, 0]]].add(1 / _POINTS)
     shares = jnp.where(shares >= _LEAST_SHARE, shares, 0)
     return (shares > 0).sum(dtype=jnp.int32), shares[largest(shares, MOST_MODES)]
+
+
+def _across_a_seam(theta: jax.Array, window: Domain) -> jax.Array:
+    """Each point moved a period past its nearest seam, where the components on the other side can reach it."""
+    place = jnp.where(window.wraps, (theta - window.lower) / window.width - 0.5, 0)
+    nearest = jnp.arange(theta.shape[1]) == jnp.argmax(jnp.abs(place), 1, keepdims=True)
+    return theta - jnp.where(nearest & window.wraps, jnp.sign(place) * window.width, 0)

@@ -37,9 +37,9 @@ def conclude(
     sums, size = totals.sums, monitor.size
     theta, log_weights = pool.samples_of(reservoir, totals, totals.truncated < TRUNCATION_LIMIT)
     weights = shares(log_weights)
-    x = surrogate.frame.to_frame(surrogate.window.wrap(theta))
     some = choice(weights, (jnp.arange(_POINTS) + 0.5) / _POINTS)
-    estimate = surrogate.estimate(x[some], Batcher())
+    x = surrogate.frame.to_frame(surrogate.window.wrap(theta[some]))
+    estimate = surrogate.estimate(x, Batcher())
 
     error, bias = sums.error, jnp.sqrt(sums.missed_variance) / sums.covered * sums.weight / sums.true_weight
     if not callable_anywhere:
@@ -62,7 +62,7 @@ def conclude(
     cancelled = apply(jnp.abs(mixture.root), jnp.abs(mixture.centre)).max(1)
     rounded = mixture.mass * (cancelled * jnp.finfo(cancelled.dtype).eps > _ROUNDING_LIMIT)
     undefined = (sums.undefined > 0) & (sums.unaudited > 0)
-    improper = monitor.runs_off | (_seems_improper(surrogate, x[some], estimate) & (sums.undefined == 0))
+    improper = monitor.runs_off | (_seems_improper(surrogate, x, estimate) & (sums.undefined == 0))
     status |= (
         flag(Fault.LARGE_ERROR, ~(error < error_limit(size)))
         | flag(Fault.UNREACHED, monitor.missing > UNREACHED_LIMIT)
@@ -75,7 +75,7 @@ def conclude(
     capped = (limits.evaluations - monitor.evaluations < _SPENT * limits.evaluations) | limits.are_given
     wanting = (status & _CURABLE != 0) | (totals.ess < least_ess(len(theta)))
     status |= flag(Fault.CAPPED, capped & wanting)
-    num_modes, modes = mode_shares(mixture, x, weights)
+    num_modes, modes = mode_shares(mixture, surrogate.frame, surrogate.window, theta, weights)
     draws = Draws(
         theta,
         log_weights,
