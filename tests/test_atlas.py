@@ -231,7 +231,7 @@ def test_a_starved_atlas_says_so_and_its_error_is_honest():
 
 
 def test_a_ridge_that_the_samples_do_not_reach_is_flagged():
-    with pytest.warns(tj.PosteriorWarning, match="beyond where the samples reach.*rounds"):
+    with pytest.warns(tj.PosteriorWarning, match="A cap ended the run.*rounds"):
         sample(WINDING, [0.0, 0.0], method=tj.Atlas(rounds=0), num_starts=1)
 
 

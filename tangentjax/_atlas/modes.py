@@ -58,7 +58,7 @@ def mode_shares(
 
 
 def _across_a_seam(theta: jax.Array, window: Domain) -> jax.Array:
-    """Each point moved a period past its nearest seam, where the components on the other side can reach it."""
+    """Each point moved a period past its nearest seam, where components on the other side can reach it."""
     place = jnp.where(window.wraps, (theta - window.lower) / window.width - 0.5, 0)
     nearest = jnp.arange(theta.shape[1]) == jnp.argmax(jnp.abs(place), 1, keepdims=True)
     return theta - jnp.where(nearest & window.wraps, jnp.sign(place) * window.width, 0)
