@@ -11,7 +11,7 @@ from tangentjax._core import chance
 from tangentjax._search.symmetries import guess_copies
 from tangentjax._target.domain import Domain
 
-from .known import KEY, SIGMAS, Exact, check_evidence, sample
+from .known import INIT, KEY, NUM_SAMPLES, SIGMAS, Exact, check_evidence, sample
 
 EPOCHS = np.sort(np.random.default_rng(0).uniform(-100, 100, 60))
 SIGNAL = np.sin(7.3 * EPOCHS + 1) + 0.5 * np.random.default_rng(1).standard_normal(60)
@@ -57,11 +57,14 @@ def test_every_cup_of_an_egg_box():
         return (2 + jnp.cos(x[..., 0] / 2) * jnp.cos(x[..., 1] / 2)) ** 5
 
     exact = Exact(lambda a, b: np.asarray(log_likelihood(np.hstack([a, b]))), box, 1500)
-    result = sample(tj.Target.from_log_likelihood(log_likelihood, bounds=box))
+    target = tj.Target.from_log_likelihood(log_likelihood, bounds=box)
+    result = sample(target)
     exact.check(result)
     check_evidence(result, exact.log_evidence)
-    assert result.diagnostics.num_modes == 18
     assert special.entr(result.diagnostics.mode_shares).sum() > np.log(12.5)
+    # The cups in the corners have the smallest basins, and a hasty search loses one now and then.
+    for key in jax.random.split(jax.random.key(0), 16):
+        assert tj.sample(key, target, INIT, NUM_SAMPLES).diagnostics.num_modes == 18
 
 
 @pytest.mark.parametrize(

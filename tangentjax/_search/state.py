@@ -16,9 +16,10 @@ from .tempering import Particles
 
 NUM_STARTS = 24
 _LEADING = 16  # peaks whose rediscovery shows how well the high ones are covered
-# Quiet sweeps that end the search on a smooth and on a rugged landscape: at the soonest, and whatever is left
-# unseen. One sweep finds a given narrow peak about half the time.
-_SMOOTH_PATIENCE, _RUGGED_PATIENCE = (1, 5), (8, 20)
+# Quiet sweeps that end the search on a smooth, a crowded and a rugged landscape: at the soonest, and whatever
+# is left unseen. One sweep finds a given narrow peak about half the time.
+_PATIENCE = ((1, 5), (4, 8), (8, 20))
+_CROWD = 4  # weighty peaks, beyond which one more is likely to have a basin that few climbs fall into
 _MOST_UNSEEN = 0.1
 _LEAST_HITS, _AMPLE_HITS = 3, 5
 
@@ -63,8 +64,12 @@ def is_covered(peaks: Peaks) -> jax.Array:
     return rediscovered | (catalogue.unseen_share(peaks, _LEADING) <= _MOST_UNSEEN)
 
 
+def is_crowded(peaks: Peaks) -> jax.Array:
+    return peaks.weighty.sum() > _CROWD
+
+
 def is_exhausted(state: Search) -> jax.Array:
-    soonest, latest = jnp.where(state.rugged, jnp.array(_RUGGED_PATIENCE), jnp.array(_SMOOTH_PATIENCE))
+    soonest, latest = jnp.array(_PATIENCE)[jnp.where(state.rugged, 2, is_crowded(state.peaks))]
     return (state.quiet >= latest) | ((state.quiet >= soonest) & is_covered(state.peaks))
 
 

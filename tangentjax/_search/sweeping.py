@@ -18,7 +18,7 @@ from . import scanning
 from .climbing import SLOTS, Starts, climb, step_allowance
 from .peaks import Peaks
 from .scanning import Scan
-from .state import Effort, Search, evaluations_left, is_covered
+from .state import Effort, Search, evaluations_left, is_covered, is_crowded
 from .symmetries import guess_copies
 
 _HALVING = 3  # steps between halvings of a sweep's climbs
@@ -67,13 +67,13 @@ def _survey(
     most = jnp.minimum(batcher.affordable(evaluations_left(state, effort) // 2, GRAIN) - LEAST_VALUES, slots)
     scan = scanning.lay_out(unit[0], region, origin, state.resolution, slots, most)
     # A source in an image lies on no axis through another. So the slots that the scans leave go to the plane
-    # of the rugged axes, or to the whole region while climbs keep ending in new places.
+    # of the rugged axes, or to the whole region while climbs end in many places or in new ones.
     fine = state.resolution > scanning.FIRST_RESOLUTION
     places, kept = chance.uniform(plane_seed, (2, slots, size))
     plane = jnp.where(
         (fine.sum() < 2) | (fine & (kept * fine.sum() < _PLANE_AXES)), region.at(places), origin
     )
-    wanted = (fine.sum() >= 2) | ((state.sweeps > 0) & ~is_covered(peaks))
+    wanted = (fine.sum() >= 2) | ((state.sweeps > 0) & (is_crowded(peaks) | ~is_covered(peaks)))
     scanned = jnp.minimum(scan.points.sum() + _PLANE_POINTS * wanted, most)
     spare = jnp.tile(origin, (num_slots(size) - slots - LEAST_VALUES, 1))
     theta = jnp.concatenate(
