@@ -44,6 +44,11 @@ def sweep(seed: jax.Array, model: Model, state: Search, effort: Effort, batcher:
     return _count_sweep(state, catalogue.with_ends(state.peaks, ends, state.region.domain), ends.calls)
 
 
+def _expects_more(state: Search) -> jax.Array:
+    """Whether climbs end in many places, or in new ones."""
+    return (state.sweeps > 0) & (is_crowded(state.peaks) | ~is_covered(state.peaks))
+
+
 @stage(work="brief", static_argnames="batcher")
 def _survey(
     seed: jax.Array, state: Search, effort: Effort, batcher: Batcher
@@ -67,13 +72,13 @@ def _survey(
     most = jnp.minimum(batcher.affordable(evaluations_left(state, effort) // 2, GRAIN) - LEAST_VALUES, slots)
     scan = scanning.lay_out(unit[0], region, origin, state.resolution, slots, most)
     # A source in an image lies on no axis through another. So the slots that the scans leave go to the plane
-    # of the rugged axes, or to the whole region while climbs end in many places or in new ones.
+    # of the rugged axes, or else to the whole region.
     fine = state.resolution > scanning.FIRST_RESOLUTION
     places, kept = chance.uniform(plane_seed, (2, slots, size))
     plane = jnp.where(
         (fine.sum() < 2) | (fine & (kept * fine.sum() < _PLANE_AXES)), region.at(places), origin
     )
-    wanted = (fine.sum() >= 2) | ((state.sweeps > 0) & (is_crowded(peaks) | ~is_covered(peaks)))
+    wanted = (fine.sum() >= 2) | _expects_more(state)
     scanned = jnp.minimum(scan.points.sum() + _PLANE_POINTS * wanted, most)
     spare = jnp.tile(origin, (num_slots(size) - slots - LEAST_VALUES, 1))
     theta = jnp.concatenate(
@@ -106,6 +111,9 @@ def _choose_starts(
     used = jnp.concatenate([polished / 2, jnp.ones(_FRESH), likely, jnp.isfinite(beyond[spotted]), exist])
     chosen = jnp.concatenate([fresh, guessed.start + copies, guessed.stop + spotted])
     points = jnp.concatenate([peaks.local.theta[:_POLISHED], theta[chosen], extremes])
+    # A small basin on a smooth landscape shows in no scan, so idle slots go to more blind starts.
+    idle = (used == 0) & (jnp.arange(SLOTS) >= _POLISHED + _FRESH) & _expects_more(state)
+    points, used = choose(idle, (theta[:SLOTS], jnp.ones(SLOTS)), (points, used))
     starts = Starts.untethered(points, stretch * _STEPS * used, _POLISHED)
     resolution = scanning.refined(state.resolution, scan, num_peaks)
     state = state._replace(
