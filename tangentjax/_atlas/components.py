@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.factoring import invert
+from .._core.factoring import eigh, invert
 from .._core.linalg import apply, einsum, matmul, outer
 from .._geometry.charts import Chart
 from .._geometry.frame import Frame
@@ -17,7 +17,9 @@ from .mixture import Mixture, features_of
 # A bent component reaches three times as far as a flat patch before the manifold leaves it.
 _CURVATURE_SHARE = 0.1
 _SPREAD_SHARE = 0.5  # of the precision of the whole posterior, which holds directions that nothing else does
-_LONGEST_SHIFT = 6.0  # deviations that a component's centre may lie from its chart's
+_THINNING_SHARE = 0.7  # of the Fisher information in a change of thickness
+_TANGENT_PREFERENCE = 4.0  # the factor by which the parameters' own axes must be the more even
+_LONGEST_SHIFT = 3.0  # deviations that a component's centre may lie from its chart's
 _ROUNDING_LIMIT = 0.003  # in z, beyond which a bend is dropped
 
 
@@ -29,7 +31,6 @@ def from_chart(
     `precision`, (s, s), is that of the whole posterior in the frame.
     """
     size, theta = len(chart.centre), frame.from_frame(chart.centre)
-    # Models are often linear in some of their own parameters, so the map is triangular in those.
     to_frame, from_frame = frame.inverse * frame.spread, frame.basis / frame.spread[:, None]
     curvature = chart.metric - chart.fisher - jnp.eye(size)
     metric = chart.fisher + _CURVATURE_SHARE * curvature + _SPREAD_SHARE * precision
@@ -40,25 +41,55 @@ def from_chart(
 
     root, pivots = _pivoted_root(metric)
     inverse = invert(root)
-    factor = matmul(to_frame, inverse)
-    # A full Newton step returns to a thin ridge. Along a soft direction it would leave this place bare.
-    softness = jnp.minimum(1 / pivots, 1)
-    shift = jnp.clip(matmul(gradient, inverse), -_LONGEST_SHIFT, _LONGEST_SHIFT) * (
-        1 - jnp.sqrt(softness) / 2
-    )
-    root = matmul(root, from_frame)
-
+    factor, slope = matmul(to_frame, inverse), matmul(gradient, inverse)
+    # The density's cubic term is -y_a y_b y_c T_abc / 6.
+    tensor = _in_basis(christoffel, factor)
+    tensor = tensor + tensor.transpose(1, 0, 2) + tensor.transpose(1, 2, 0)
     features = features_of(size)
+    if features.low.any():
+        turn = _turn_to_tangent(root, tensor)
+        root, factor, slope = matmul(turn.T, root), matmul(factor, turn), matmul(slope, turn)
+        tensor = _in_basis(tensor, turn)
+
+    # No bend follows a sheet whose thickness changes, as in a funnel. So the component is shortened along
+    # that change by its Fisher information, and the slope becomes that of the marginal density.
+    thinning = _thinning(tensor)
+    shrink = jax.lax.rsqrt(1 + _THINNING_SHARE * (thinning**2).sum(0) / 2)
+    slope = (slope - thinning.sum(0) / 2) * shrink
+    tensor *= shrink * shrink[:, None] * shrink[:, None, None]
+    # A full Newton step returns to a thin ridge. Along a soft direction it would leave this place bare.
+    softness = jnp.minimum(1 / jnp.linalg.norm(root, axis=1), 1)
+    shift = jnp.clip(slope, -_LONGEST_SHIFT, _LONGEST_SHIFT) * (1 - jnp.sqrt(softness) / 2)
+    root, factor = matmul(root, from_frame) / shrink[:, None], factor * shrink
+
     rows = jnp.asarray(features.linear, float).at[:, 0].set(-shift)
     if features.low.any():
-        # Each monomial of the density's cubic term, y_a y_b y_c T_abc / 2, goes to its stiffest factor's row.
-        tensor = einsum("def,da,eb,fc->abc", christoffel, factor, factor, factor)
-        tensor = tensor + tensor.transpose(1, 0, 2) + tensor.transpose(1, 2, 0)
+        # Each monomial goes to its stiffest factor's row.
         bends = tensor[:, features.low - 1, features.high - 1] / (1 + (features.low == features.high))
         rows += jnp.where(features.earlier & (features.low > 0), bends, 0)
-    log_det = jnp.log(pivots).sum() + jnp.log(jnp.diag(from_frame)).sum()
+    log_det = jnp.log(pivots / shrink).sum() + jnp.log(jnp.diag(from_frame)).sum()
     log_peak = log_det - (shift**2).sum() / 2 - size / 2 * np.log(2 * np.pi).item()
     return without_rounding(Mixture(log_peak, chart.centre, root, factor, log_det, rows, jnp.zeros(())))
+
+
+def _in_basis(tensor: jax.Array, basis: jax.Array) -> jax.Array:
+    return einsum("def,da,eb,fc->abc", tensor, basis, basis, basis)
+
+
+def _thinning(tensor: jax.Array) -> jax.Array:
+    """(s, s): the rate at which the precision of y_a grows along each softer y_b."""
+    return jnp.tril(jnp.diagonal(tensor).T, -1)
+
+
+def _turn_to_tangent(root: jax.Array, tensor: jax.Array) -> jax.Array:
+    """The rotation of y to the metric's eigenvectors, or none.
+
+    A sheet is flattest as a graph over its own tangent plane. But where the model is linear in the stiff
+    parameters, a graph over the soft ones is exact, and that shows as an even thickness.
+    """
+    turn = eigh(matmul(root, root.T))[1]
+    turned, unturned = ((_thinning(each) ** 2).sum() for each in (_in_basis(tensor, turn), tensor))
+    return jnp.where(turned < _TANGENT_PREFERENCE * unturned, turn, jnp.eye(len(root)))
 
 
 def _pivoted_root(metric: jax.Array) -> tuple[jax.Array, jax.Array]:
