@@ -100,3 +100,20 @@ def test_stripes_that_wind_round_two_angles_are_counted_whole():
 
     report = sample(tj.Target(turn, 1 + 0j, 0.1, bounds=(0, 2 * np.pi), periodic=[0, 1])).diagnostics
     np.testing.assert_allclose(report.mode_shares, [0.5, 0.5], atol=SIGMAS * 0.5 / np.sqrt(4096))
+
+
+def test_a_funnel_from_its_mouth_to_its_neck():
+    """A normal log variance v, and four numbers with that variance. The bounds cut off under 1e-6 of it."""
+    upper = np.array([10.0, *[300.0] * 4])
+    target = tj.Target(
+        lambda x: x[1:],
+        np.zeros(4),
+        lambda x: jnp.full(4, jnp.exp(x[0] / 2)),
+        bounds=(-upper, upper),
+        log_prior=lambda x: jax.scipy.stats.norm.logpdf(x[0], 0, 2),
+    )
+    result = sample(target, np.ones(5))
+    levels = np.array([0.01, 0.1, 0.5, 0.9, 0.99])
+    below = result.weights @ (result.samples[:, :1] < stats.norm.ppf(levels, 0, 2))
+    assert (np.abs(below - levels) < SIGMAS * np.sqrt(levels * (1 - levels) / result.diagnostics.ess)).all()
+    check_evidence(result, 0)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._core.linalg import matmul
+from .._core.linalg import apply, matmul
 from .._core.trees import choose, take
 from .._geometry.frame import Frame
 from .._search.peaks import offsets_from
@@ -17,6 +17,7 @@ from .._target.domain import Domain
 from .mixture import Mixture
 
 MOST_MIRRORS = 7
+_OWN_REACH = 8.0  # squared distance for each parameter, in a component's own coordinates
 _APART = 1e-3  # in the posterior's widths, for two images to differ
 
 
@@ -60,7 +61,9 @@ class Mirrors(NamedTuple):
                 root=matmul(components.root, backward),
                 factor=matmul(forward, components.factor),
             )
-            return moved, used & window.contains(theta)
+            # A component that straddles the mirror is its own image.
+            distance = (apply(components.root, moved.centre - components.centre) ** 2).mean(1)
+            return moved, used & (distance > _OWN_REACH) & window.contains(theta)
 
         images = jax.vmap(image)(self.maps, jnp.arange(MOST_MIRRORS) < self.filled)
         return jax.tree.map(lambda part: jax.lax.collapse(part, 0, 2), images)

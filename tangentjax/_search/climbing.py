@@ -43,6 +43,7 @@ class Ends(NamedTuple):
     local: Local  # each (SLOTS, ...), with the tether in the metric
     converged: jax.Array  # and not merely polished, which is no new visit
     calls: Calls
+    planned: jax.Array  # the evaluations that count against the allowance, which are the same on any mesh
 
 
 class _Climber(NamedTuple):
@@ -101,7 +102,9 @@ def climb(model: Model, starts: Starts, halving: Any, allowance: Any, batcher: B
     climbers, _, ran = jax.lax.while_loop(
         lambda state: running(*state) > 0, advance, (first, zero, jnp.stack([zero, zero]))
     )
-    return Ends(climbers.here, climbers.converged & ~starts.polish, Calls().plus(cost, ran[1]))
+    return Ends(
+        climbers.here, climbers.converged & ~starts.polish, Calls().plus(cost, ran[1]), ran[0] * price
+    )
 
 
 def _begin(model: Model, start: Starts) -> _Climber:
