@@ -68,7 +68,8 @@ def refit(mixture: Mixture, tries: Tries, log_weights: jax.Array, inside: jax.Ar
     fitted = jax.lax.fori_loop(1, mixture.used, update, mixture)
     # A share is of the tries, so a component that loses draws to the bounds is scaled by those that remain.
     goal = mixture.shares * total[:, 0] / jnp.maximum(within, 1)
-    mass = mixture.mass + (goal - mixture.mass) * within / (within + _MASS_INERTIA)
+    seen = jnp.maximum(within, tries.number / 4)  # or one that lies wholly outside would never fade
+    mass = mixture.mass + (goal - mixture.mass) * seen / (seen + _MASS_INERTIA)
     mass = jnp.where(mixture.mass > 0, jnp.maximum(mass / mass.sum(), _LEAST_MASS), 0)
     return fitted._replace(mass=mass)
 
@@ -89,14 +90,23 @@ def _sums(data: jax.Array, start: jax.Array, number: jax.Array, usual: jax.Array
         weights, y, z = rows[:, 0], rows[:, 2 : 2 + size], rows[:, 2 + size :]
         mine = tile * _TILE + jnp.arange(_TILE) < number
         pull, regressors = jnp.where(mine, rows[:, 1], 0), _regressors(y, z)
-        both = jnp.column_stack([regressors * weights[:, None], z * (weights - usual)[:, None]])
+        both = jnp.column_stack([regressors * weights[:, None], z * weights[:, None], z])
         y = jnp.clip(y, -_MOST_CHANGE, _MOST_CHANGE)
         moments = jnp.column_stack([jnp.ones_like(weights), y, y**2])
-        return totals[0] + matmul(regressors.T * pull, both), totals[1] + matmul(pull * weights, moments)
+        parts = (
+            matmul(regressors.T * pull, both),
+            matmul(pull * weights, moments),
+            matmul(pull, regressors**2),
+        )
+        return tuple(map(jnp.add, totals, parts))
 
-    blank = jnp.zeros((terms, terms + size)), jnp.zeros(1 + 2 * size)
-    products, moments = jax.lax.fori_loop(0, -(-number // _TILE), add, blank)
-    return products[:, :terms], products[:, terms:], moments
+    blank = jnp.zeros((terms, terms + 2 * size)), jnp.zeros(1 + 2 * size), jnp.zeros(terms)
+    products, moments, squares = jax.lax.fori_loop(0, -(-number // _TILE), add, blank)
+    gram, weighted, control = jnp.split(products, [terms, terms + size], 1)
+    # The best multiple of the control is less where a feature is large only at draws of little weight.
+    multiple = jnp.minimum(jnp.diag(gram) / (squares + 1e-30), usual)[:, None]
+    # The control of each z_i squared is not zero but its present variance, and so is taken whole.
+    return gram, weighted - jnp.where(features_of(size).linear.T, usual, multiple) * control, moments
 
 
 def _regress(gram: jax.Array, products: jax.Array) -> jax.Array:
@@ -116,6 +126,14 @@ def _regress(gram: jax.Array, products: jax.Array) -> jax.Array:
     return jnp.where(earlier.T, table[:, len(gram) :], 0)
 
 
+def _mean_squares(component: Mixture) -> jax.Array:
+    """Of each feature, roughly. Across a thin bent sheet y is huge, which a few draws may not show."""
+    features = features_of(len(component.centre))
+    squares = component.rows**2
+    variances = (1 + 2 * (squares * features.earlier).sum(1)) / (squares * features.linear).sum(1)
+    return features.at(jnp.maximum(variances, 1))
+
+
 def _step(old: Mixture, gram: jax.Array, products: jax.Array, moments: jax.Array) -> Mixture:
     """Ridge regression of each z_i on the features before y_i."""
     size, draws = len(old.centre), moments[0]
@@ -123,7 +141,7 @@ def _step(old: Mixture, gram: jax.Array, products: jax.Array, moments: jax.Array
     own = np.nonzero(features.linear)[1]
     # The old fit counts as a few draws for each number in a row, and more as it has seen more.
     inertia = 2.0 * size + 8 + _EXPERIENCE_SHARE * old.experience
-    bend_inertia = (inertia + len(gram)) * jnp.maximum(jnp.diag(gram) / (draws + 1), 1)
+    bend_inertia = (inertia + len(gram)) * jnp.maximum(jnp.diag(gram) / (draws + 1), _mean_squares(old))
     change = _regress(gram + jnp.diag(jnp.where(features.low == 0, inertia, bend_inertia)), products).T
     explained = (change * products.T).sum(1)
     change = matmul(change[:, own], old.rows) + change.at[:, own].set(0)
