@@ -34,7 +34,7 @@ _CANDIDATES = 192
 # A draw gets a component if it adds this much to the mean square weight. The bar is higher while the weights
 # are uneven all over, since one more component then gains little, unless they are hopeless without many more.
 _LEAST_VARIANCE = 0.003
-_EFFICIENCIES, _BARS = (0.06, 0.12, 0.2, 0.4, 0.8), (4.0, 40.0, 25.0, 6.0, 1.5)
+_EFFICIENCIES, _BARS = (0.06, 0.12, 0.2, 0.4, 0.8), (2.0, 6.0, 6.0, 4.0, 1.5)
 _REMOTE_PRIORITY = 1e4
 _MOST_NEW_MASS = 0.03  # for one component, until its own draws say more
 # A chart is taken to be at a pole if the surrogate was this much too high in log density, and its

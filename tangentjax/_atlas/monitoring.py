@@ -19,7 +19,7 @@ AMPLE_EFFICIENCY, FAIR_EFFICIENCY, POOR_EFFICIENCY = 0.82, 0.45, 0.3
 QUIET_ROUNDS, _NEGLIGIBLE_MASS = 3, 3e-4  # in which scouts must find no more than this
 MOST_OVERSAMPLING = 40  # draws for each sample
 USUAL_SAMPLES = 100_000
-# The effective share of the samples to aim at. It falls once a run has cost this many evaluations for each.
+# The effective share of the samples to aim at. It falls if they would cost over so many evaluations each.
 _GOAL, _LEAST_GOAL, _COSTLY = 0.7, 0.42, 2.5
 _THINNING_LOSS = 1.1  # of the effective size
 _SMOOTHING, _QUICK_SMOOTHING = 0.4, 0.7  # the newest round's share in the running estimates
@@ -134,7 +134,8 @@ class Monitor(NamedTuple):
         return QUIET_ROUNDS + jnp.minimum(self.discoveries // 2, 3 * QUIET_ROUNDS)
 
     def goal(self, limits: Limits) -> jax.Array:
-        cost = self.evaluations / jnp.maximum(limits.num_samples, USUAL_SAMPLES)
+        cost = draws_for(limits.num_samples, self.efficiency) * self.needed_share
+        cost /= jnp.maximum(limits.num_samples, USUAL_SAMPLES)
         return jnp.clip(_GOAL * _COSTLY / cost, _LEAST_GOAL, _GOAL).astype(float)
 
     def finishing(self, limits: Limits) -> tuple[jax.Array, jax.Array]:

@@ -22,15 +22,19 @@ from .monitoring import (
     Monitor,
     Prices,
 )
-from .options import UNLIMITED, Limits
+from .options import Limits
 from .pool import SURPLUS_DRAWS, Totals
 
 _DRAWS_A_COMPONENT = 256
 _LEARNING_ERROR = 0.2  # that the weights may have while the mixture learns from them
 _MOST_PROBES, _PROBE_GROWTH = 3072, 1.5  # in a round of learning, and from one round to the next
+# With more parameters than this, a component needs so many draws that a few well fitted ones do best. So the
+# budget moves from scouts and new components to true values, so many for each entry of a covariance.
+_MANY_PARAMETERS, _PROBES_AN_ENTRY = 14, 4
 _CAPPED_ROUNDS = 16  # over which `extra_calls` is spread
 _PART = 1 / 3  # of what is spare, for one round; and of that, for its probes and for its scouts
 _CAPPED_PART = 1 / 4  # of what the atlas's own caps leave, for a round's scouts
+_RARER_SCOUTING = (12, 32)  # rounds from which scouts go out half as often
 _SCOUTING_INTERVAL = 4  # rounds, once scouts have long been quiet
 
 
@@ -71,13 +75,19 @@ def plan(
     adapt = ~keep | (improvable & (monitor.learned < limits.rounds))
     spare = jnp.where(adapt, jnp.clip(spare - probes * ~keep, 0, left - probes), 0)
 
-    unsettled = (monitor.quiet < monitor.quiet_needed) | (monitor.efficiency < POOR_EFFICIENCY)
-    due = unsettled | (monitor.rounds % _SCOUTING_INTERVAL == 0)
+    # A poor proposal leaves more unseen, so then the scouts must be quiet for longer.
+    unsettled = monitor.quiet < monitor.quiet_needed * (1 + (monitor.efficiency < POOR_EFFICIENCY))
+    # In a long run the draws follow up the scouts' finds, and do it more cheaply.
+    interval = 1 << (monitor.rounds >= jnp.array(_RARER_SCOUTING)).sum()
+    due = monitor.rounds % jnp.where(unsettled, interval, _SCOUTING_INTERVAL) == 0
+    few = min(_MANY_PARAMETERS / monitor.size, 1)
     # With no rounds of learning, scouts still look once, for the verdict.
     scouts = _PART * jnp.where(keep & (monitor.rounds == 0), jnp.minimum(whole, left - probes), spare * due)
     charts_left = limits.charts - ledger.charts
     capped = jnp.minimum(1.0 * charts_left * prices.scout_step, limits.calls - ledger.probes - probes * ~keep)
-    scouts = jnp.minimum(jnp.minimum(scouts, _CAPPED_PART * capped), scouting.full_cost(prices.scout_step))
+    scouts = jnp.minimum(
+        jnp.minimum(scouts, _CAPPED_PART * capped), scouting.full_cost(prices.scout_step) * few
+    )
     scouts = jnp.int32(jnp.where(scouts > 2 * scouting.STEPS * prices.scout_step, scouts, 0))
 
     sites = jnp.minimum((spare - scouts) // prices.chart, charts_left - scouts // prices.scout_step)
@@ -91,7 +101,7 @@ def plan(
         adapt | (scouts > 0),
         scouts > 0,
         scouts,
-        Wants(batcher.affordable(jnp.minimum(sites, UNLIMITED), growth.GRAIN), rough),
+        Wants(batcher.affordable(jnp.minimum(sites, growth.SITES * few**2), growth.GRAIN), rough),
         # Never much narrower than the frame, in case one narrow mode holds nearly all the mass.
         invert_positive(monitor.covariance + jnp.eye(monitor.size) / 2),
     )
@@ -100,8 +110,10 @@ def plan(
 def _to_learn(monitor: Monitor, mixture: Mixture, limits: Limits, spare: jax.Array) -> _Draws:
     """Charts come first, and true values take over only if the surrogate stays poor."""
     usual, share = GRAIN * (2 + monitor.size // 2), monitor.curve.share_for(_LEARNING_ERROR)
-    most = jnp.clip(usual * _PROBE_GROWTH ** (1.0 * monitor.learned - LEAST_ROUNDS), usual, _MOST_PROBES)
-    wanted = jnp.clip(most / share, LEAST_DRAWS, jnp.maximum(_DRAWS_A_COMPONENT * mixture.used, LEAST_DRAWS))
+    limit = max(_MOST_PROBES, _PROBES_AN_ENTRY * monitor.size**2)
+    most = jnp.clip(usual * _PROBE_GROWTH ** (1.0 * monitor.learned - LEAST_ROUNDS), usual, limit)
+    enough = jnp.maximum(_DRAWS_A_COMPONENT * mixture.used, most)
+    wanted = jnp.maximum(jnp.minimum(most / share, enough), LEAST_DRAWS)
     share = jnp.maximum(share, usual / jnp.minimum(wanted, num_slots(monitor.size) * monitor.inside))
 
     most = jnp.maximum(jnp.minimum(most, _PART * spare), jnp.minimum(spare, GRAIN))
