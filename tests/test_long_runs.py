@@ -180,9 +180,10 @@ def fixture_run(path, **options):
     return tj.sample(KEY, decay_target(data=DATA.round(6)), INIT, 2000, checkpoint=path, **options)
 
 
-def test_the_checkpoint_of_format_1_still_resumes(tmp_path):
-    """Never remake this file. It is the decay fit, stopped while it was refining."""
-    path = shutil.copy(known.SAVED / "checkpoint-1.npz", tmp_path)
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_checkpoint_of_each_format_still_resumes(version, tmp_path):
+    """Never remake these files. Each is the decay fit, stopped while it was refining."""
+    path = shutil.copy(known.SAVED / f"checkpoint-{version}.npz", tmp_path)
     before, result = spent(path), fixture_run(path)
     assert 0 < before < result.diagnostics.alpha_calls
     decay_exact().check(result)

@@ -1,13 +1,15 @@
-"""The bent components: their draws, their density, and their fit."""
+"""The bent components: their draws, their density and their fit, and the error of their mean weight."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
-from tangentjax._atlas import fitting, mixture
+from tangentjax._atlas import fitting, mixture, pool
+from tangentjax._atlas.audit import Sums
 from tangentjax._atlas.mixture import Density, Mixture, features_of
 from tangentjax._core.batching import Batcher
+from tangentjax._geometry.evaluation import num_slots
 
 from .known import KEY, SIGMAS
 
@@ -20,9 +22,9 @@ def standard(masses):
 
 
 @jax.jit
-def draw(key, proposal):
+def draw(key, proposal, count=DRAWS):
     shifts = jax.random.bits(key, (mixture.BLOCK, 1 + SIZE), jnp.uint32)
-    tries = mixture.draw(shifts, 0.5, proposal, jnp.zeros(mixture.BLOCK, jnp.int32), DRAWS, DRAWS, Batcher())
+    tries = mixture.draw(shifts, 0.5, proposal, jnp.zeros(mixture.BLOCK, jnp.int32), count, DRAWS, Batcher())
     return tries, Density.of(proposal, Batcher()).log_density(tries.x, Batcher(), DRAWS)
 
 
@@ -54,3 +56,39 @@ def test_one_component_learns_a_parabola():
         proposal = refit(proposal, tries, log_weights, jnp.ones(DRAWS, bool))
     # Only the defensive component and the wide copy, a fifth of the draws, are wasted.
     assert 1 / np.exp(2 * log_weights).mean() > 0.8
+
+
+def test_a_few_draws_a_round_do_not_spoil_a_component_on_a_thin_sheet():
+    """In units of its thickness the sheet bends far, and its cubic term gives the outer draws no weight."""
+    proposal, features, refit = standard([1.0]), features_of(SIZE), jax.jit(fitting.refit)
+    bend = 12.0 * ((features.low == 1) & (features.high == 1))
+    eye = np.tile(np.eye(SIZE), (mixture.BLOCK, 1, 1))
+    proposal = proposal._replace(
+        root=eye, factor=eye, log_det=0 * proposal.log_det, rows=proposal.rows.at[1, 1].add(-bend)
+    )
+
+    def log_weights(key, count):
+        tries, log_proposal = draw(key, proposal, count)
+        x = tries.x.T
+        return tries, stats.norm.logpdf([x[0], x[1] - 12 * x[0] ** 2 - x[0] ** 3, x[2]]).sum(0) - log_proposal
+
+    def covered():
+        """The mass of the target that the proposal shares."""
+        return np.minimum(np.exp(log_weights(KEY, DRAWS)[1]), 1).mean()
+
+    before = covered()
+    for key in jax.random.split(KEY, 30):
+        proposal = refit(proposal, *log_weights(key, 16), jnp.arange(DRAWS) < 16)
+    assert covered() > before - SIGMAS * 0.5 / np.sqrt(DRAWS)
+
+
+def test_the_error_of_the_mean_weight_is_the_scatter_of_the_batches():
+    rng, slots = np.random.default_rng(0), num_slots(1)
+    means, tries, worth = rng.uniform([[1], [500], [0.2]], [[2], [900], [0.5]], (3, 9))
+    reservoir, totals = pool.Reservoir.empty(10, 1), pool.Totals.zero()
+    for mean, count, value, scale in zip(means, tries, worth, rng.uniform(-5, 5, 9), strict=True):
+        sums = Sums.zero()._replace(log_scale=scale, weight=mean * count / np.exp(scale))
+        batch = pool.Contribution(np.zeros((slots, 1)), np.full(slots, -np.inf), sums, count, count, value)
+        reservoir, totals, _ = pool.add(reservoir, totals, batch)
+    relative = means / np.average(means, weights=tries * worth)
+    np.testing.assert_allclose(totals.variance, np.average((relative - 1) ** 2, weights=tries * worth) / 8)

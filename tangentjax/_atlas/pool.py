@@ -7,13 +7,14 @@ import jax.numpy as jnp
 
 from .._core.selecting import compact, inclusion_probabilities, shares, systematic
 from .._core.stages import stage
-from .._core.trees import write_at
+from .._core.trees import choose, write_at
 from .._geometry.evaluation import num_slots
 from .audit import Sums
 
 SURPLUS_DRAWS = 96  # in the last batch, so that it seldom falls just short
 # No sample holds more than this share of the weight, or this many times its own share if that is more.
 _LARGEST_SHARE, _LARGEST_MULTIPLE = 6e-4, 60
+_LEAST_FREEDOM = 5  # degrees, for the batches' scatter to measure an error
 
 
 class Reservoir(NamedTuple):
@@ -30,6 +31,13 @@ class Reservoir(NamedTuple):
         return len(self.theta) - num_slots(self.theta.shape[1])
 
 
+class Scatter(NamedTuple):
+    """Of the batches' mean weights about that of all (West 1979), in units of the latter."""
+
+    squares: jax.Array  # each times its batch's tries and worth
+    freedom: jax.Array  # degrees of it
+
+
 class Totals(NamedTuple):
     filled: jax.Array  # of the samples in the reservoir
     draws: jax.Array  # from which they came, counting those thinned away
@@ -38,11 +46,24 @@ class Totals(NamedTuple):
     sums: Sums
     ess: jax.Array  # zero until the reservoir is full
     truncated: jax.Array  # the share of the weight that the cap on single samples removes
+    scatter: Scatter
 
     @classmethod
     def zero(cls) -> "Totals":
         zero = jnp.zeros(())
-        return cls(jnp.int32(0), zero, zero, zero, Sums.zero(), zero, zero)
+        return cls(jnp.int32(0), zero, zero, zero, Sums.zero(), zero, zero, Scatter(zero, zero))
+
+    @property
+    def variance(self) -> jax.Array:
+        """Of the mean weight, over its square.
+
+        Quasi-random draws do better than independent ones, and only the batches' scatter shows by how much.
+        """
+        independent = jnp.maximum(
+            self.sums.square / self.sums.weight**2 - self.square_worth / self.tries**2, 0
+        )
+        squares, freedom = self.scatter
+        return jnp.where(freedom >= _LEAST_FREEDOM, squares / freedom / self.tries, independent)
 
 
 class Contribution(NamedTuple):
@@ -66,14 +87,27 @@ def add(reservoir: Reservoir, totals: Totals, new: Contribution) -> tuple[Reserv
     reservoir = write_at(
         reservoir, totals.filled, Reservoir(new.theta[index], new.log_weights[index] + log_worth)
     )
+    sums = new.sums._replace(log_scale=new.sums.log_scale + log_worth)
     totals = totals._replace(
         filled=totals.filled + count,
         draws=totals.draws + new.draws,
         tries=totals.tries + new.worth * new.tries,
         square_worth=totals.square_worth + new.worth**2 * new.tries,
-        sums=totals.sums.plus(new.sums._replace(log_scale=new.sums.log_scale + log_worth)),
+        sums=totals.sums.plus(sums),
+        scatter=_scatter_with(totals, sums, new.worth * new.tries),
     )
     return reservoir, totals, totals.filled >= reservoir.capacity
+
+
+def _scatter_with(totals: Totals, sums: Sums, tries: jax.Array) -> Scatter:
+    both, all_tries = totals.sums.plus(sums), totals.tries + tries
+    old, new = (
+        part.weight * jnp.exp(part.log_scale - both.log_scale) / both.weight * all_tries / count
+        for part, count in ((totals.sums, totals.tries), (sums, tries))
+    )
+    squares = totals.scatter.squares * old**2 + (new - old) ** 2 * totals.tries * tries / all_tries
+    # The first batch has nothing to differ from.
+    return choose(jnp.isfinite(squares), Scatter(squares, totals.scatter.freedom + 1), totals.scatter)
 
 
 @stage(donate_argnums=0)

@@ -50,10 +50,8 @@ def conclude(
         earlier = jnp.where(monitor.ledger.probes > 0, jnp.sqrt(monitor.curve.squared_error[0]), 1)
         error, bias = jnp.where(measured, error, earlier), jnp.where(measured, bias, earlier)
     log_total = sums.log_scale + jnp.log(sums.true_weight / totals.tries)
-    # As if the draws were independent, which overstates the error of quasi-random ones.
-    variance = jnp.maximum(sums.square / sums.weight**2 - totals.square_worth / totals.tries**2, 0)
     # An audit seldom meets the rare draws where the surrogate is far too low, a bias of about error^2.
-    variance += bias**2 + error**4 + monitor.missing**2
+    variance = totals.variance + bias**2 + error**4 + monitor.missing**2
 
     log_density = estimate.log_fit + surrogate.log_prior(theta[some], Batcher())
     log_density = jnp.where(jnp.isfinite(log_density), log_density, log_density.max())

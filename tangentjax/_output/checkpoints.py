@@ -14,7 +14,8 @@ from .._target.model import Calls
 from . import identity
 from .slots import padded, trimmed
 
-FORMAT, VERSION = "tangentjax-checkpoint", 1
+FORMAT, VERSION = "tangentjax-checkpoint", 2
+_ADDED_IN_2 = ("building/state/totals/scatter/squares", "building/state/totals/scatter/freedom")
 
 
 class Checkpoint:
@@ -38,6 +39,8 @@ class Checkpoint:
             ]
         if set(differing) - {identity.MODEL}:
             raise self._refusal(differing)
+        if header["version"] == 1:
+            arrays |= dict.fromkeys(_ADDED_IN_2, np.zeros(()))
         with archive.decoding(self._path):
             run, budget = self._decode(header["parts"], arrays), int(header["evaluations"])
         # One model can look different from outside, as when it keeps a count. Then its value decides.
