@@ -1,5 +1,6 @@
 """Behaviour inside the user's own JAX code, in either precision, and on other hardware."""
 
+import os
 import re
 
 import jax
@@ -55,6 +56,23 @@ def test_the_model_is_traced_once_for_a_target_and_new_arrays_compile_nothing(ca
     assert len(traces) == 2
     assert not [record for record in caplog.records if "ompil" in record.getMessage()]
     assert other.mean()[1] < 0.6 * decay_exact().mean[1]
+
+
+def test_a_first_call_compiles_each_stage_once_and_ahead(caplog, monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
+    target, folder = (
+        decay_target(lambda x: x[0] / jnp.exp(x[1] * TIMES)),
+        jax.config.jax_compilation_cache_dir,
+    )
+    jax.config.update("jax_compilation_cache_dir", None)
+    try:
+        with caplog.at_level("DEBUG", "jax._src.dispatch"):
+            decay_exact().check(sample(target))
+    finally:
+        jax.config.update("jax_compilation_cache_dir", folder)
+    for name in ("climb", "evaluate", "make_charts"):
+        (record,) = (each for each in caplog.records if f"compilation of jit({name})" in each.getMessage())
+        assert record.threadName != "MainThread"
 
 
 @METHODS

@@ -11,6 +11,7 @@ from .._atlas import method
 from .._atlas.finished import Finished
 from .._atlas.method import Options, Request, Run
 from .._core.progress import Progress
+from .._core.rehearsal import rehearse
 from .._core.stages import inside_trace
 from .._output.checkpoints import Checkpoint
 from .._posterior.draws import Draws
@@ -36,13 +37,23 @@ def run_atlas(
         if progress.is_due():
             progress(_describe(run, request.model.size))
 
-    return _whole(request, options, Run() if file is None else file.resume(), watch)
+    run = Run() if file is None else file.resume()
+    # A trace cannot tell where on a mesh each array will lie, nor which stages a saved run has left.
+    if options.batcher.mesh is None and run.building is None:
+        progress("compiling")
+        rehearse(_rehearsed, request, options)
+    return _whole(request, options, run, watch)
 
 
 def _whole(request: Request, options: Options, run: Run, watch: Any) -> tuple[Draws, Finished]:
     run = method.advance(request, options, run, watch)
     assert run.building is not None
     return method.conclude(request, options, run.building)
+
+
+@partial(jax.jit, static_argnames="options")
+def _rehearsed(request: Request, options: Options) -> None:
+    _whole(request, options, Run(), lambda _: None)
 
 
 @partial(jax.jit, static_argnames="options")

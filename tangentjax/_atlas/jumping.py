@@ -54,7 +54,7 @@ def jumps_from(
     filled, offset = jnp.minimum(spread / region.spread, 1), (theta - companions.mean(0)) / spread
     appeal = jnp.nan_to_num((1.15 - filled) * (1 + offset**2 * (kind == _WALK)), nan=1)
     axis = jnp.arange(size) == jax.vmap(choice)(appeal, which)
-    heading = jnp.where((side < _OUTWARD_SHARE) == (offset > 0), 1.0, -1.0) * axis
+    heading = jnp.where((side < _OUTWARD_SHARE) == (offset > 0), 1, -1).astype(float) * axis
     anywhere = jnp.where(axis | (other < 0.3 / size), region.at(each), theta)
     jumps = [along, across, 10 * length**2 * spread * heading, anywhere - theta]
     jump = jnp.select([kind == each for each in (_ALONG, _ACROSS, _NEARBY, _ANYWHERE)], jumps)

@@ -21,6 +21,7 @@ from .._target.model import Calls, Model
 from . import growth, rounds, seeding, verdict
 from .finished import Finished
 from .mirroring import Mirrors
+from .modes import mode_shares
 from .monitoring import Monitor
 from .options import Atlas, Limits, Sizes
 from .pool import Reservoir, Totals
@@ -170,6 +171,9 @@ def conclude(request: Request, options: Options, building: Building) -> tuple[Dr
     draws, numbers = verdict.conclude(
         state, building.seeds, limits, building.status, model.callable_anywhere, how
     )
+    place = state.surrogate.frame, state.surrogate.window
+    num_modes, shares = mode_shares(state.mixture, *place, draws.samples, draws.log_weights)
+    draws = dataclasses.replace(draws, num_modes=num_modes, mode_shares=shares)
     if request.base is not None:
         draws = dataclasses.replace(draws, base=for_plots(jax.random.fold_in(request.key, 1), request.base))
     return draws, Finished(state.surrogate, state.mixture, *numbers)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 
 from .._core.batching import Batcher
 from .._core.linalg import largest
-from .._core.selecting import choice
+from .._core.selecting import choice, shares
+from .._core.stages import stage
 from .._geometry.frame import Frame
 from .._posterior.diagnostics import MOST_MODES
 from .._target.domain import Domain
@@ -20,11 +21,12 @@ _SOLID_WEIGHT = 0.02  # of the mean, below which a sample lies between modes mor
 _LEAST_SHARE = 1e-3  # of a mode that is counted
 
 
+@stage
 def mode_shares(
-    mixture: Mixture, frame: Frame, window: Domain, theta: jax.Array, weights: jax.Array
+    mixture: Mixture, frame: Frame, window: Domain, theta: jax.Array, log_weights: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The number of modes, and the MOST_MODES largest shares, from weighted (n, s) samples."""
-    (slots, size), batcher = mixture.centre.shape, Batcher()
+    (slots, size), batcher, weights = mixture.centre.shape, Batcher(), shares(log_weights)
     density = Density.of(mixture, batcher)
     top = density.log_peaks.max() + 1
 
@@ -52,9 +54,9 @@ def mode_shares(
         return labels[labels], (labels != state[0]).any()
 
     labels, _ = jax.lax.while_loop(lambda state: state[1], merge, (jnp.arange(slots), jnp.array(True)))
-    shares = jnp.zeros(slots).at[labels[near[:_POINTS, 0]]].add(1 / _POINTS)
-    shares = jnp.where(shares >= _LEAST_SHARE, shares, 0)
-    return (shares > 0).sum(dtype=jnp.int32), shares[largest(shares, MOST_MODES)]
+    masses = jnp.zeros(slots).at[labels[near[:_POINTS, 0]]].add(1 / _POINTS)
+    masses = jnp.where(masses >= _LEAST_SHARE, masses, 0)
+    return (masses > 0).sum(dtype=jnp.int32), masses[largest(masses, MOST_MODES)]
 
 
 def _across_a_seam(theta: jax.Array, window: Domain) -> jax.Array:

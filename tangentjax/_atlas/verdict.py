@@ -12,7 +12,6 @@ from .._core.status import Fault, flag
 from .._posterior.diagnostics import least_ess
 from .._posterior.draws import Draws, audited_error
 from . import pool
-from .modes import mode_shares
 from .options import Limits, error_limit
 from .rounds import State
 from .seeding import Seeds
@@ -32,7 +31,7 @@ _LEAST_INFORMATION = 0.02  # times the variance, where a proper density has at l
 def conclude(
     state: State, seeds: Seeds, limits: Limits, status: jax.Array, callable_anywhere: bool, how: str
 ) -> tuple[Draws, tuple[jax.Array, ...]]:
-    """The draws, whose evidence lacks the likelihood's constant, and the numbers of a `Finished` atlas."""
+    """The draws, without their modes or the likelihood's constant, and the numbers of a `Finished` atlas."""
     surrogate, mixture, *_, reservoir, totals, monitor = state
     sums, size = totals.sums, monitor.size
     theta, log_weights = pool.samples_of(reservoir, totals, totals.truncated < TRUNCATION_LIMIT)
@@ -73,7 +72,6 @@ def conclude(
     capped = (limits.evaluations - monitor.evaluations < _SPENT * limits.evaluations) | limits.are_given
     wanting = (status & _CURABLE != 0) | (totals.ess < least_ess(len(theta)))
     status |= flag(Fault.CAPPED, capped & wanting)
-    num_modes, modes = mode_shares(mixture, surrogate.frame, surrogate.window, theta, weights)
     draws = Draws(
         theta,
         log_weights,
@@ -83,8 +81,6 @@ def conclude(
         how,
         log_evidence=log_total,
         log_evidence_error=jnp.sqrt(variance),
-        num_modes=num_modes,
-        mode_shares=modes,
         base=_chart_centres(surrogate),
     )
     true_share = monitor.needed_share * callable_anywhere * (limits.most_audit > 2 * limits.least_audit)

@@ -36,7 +36,7 @@ class Walkers(NamedTuple):
     def at(cls, starts: Starts, heading: jax.Array) -> "Walkers":
         count, size = heading.shape
         zero = jnp.zeros(count)
-        here = Local(starts.theta, zero, 0 * heading, jnp.zeros((count, size, size)))
+        here = Local(starts.theta, zero, jnp.zeros((count, size)), jnp.zeros((count, size, size)))
         return cls(here, heading, starts.tether, zero, jnp.int32(zero))
 
 

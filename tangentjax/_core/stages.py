@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 
+from . import rehearsal
 from .trees import PyTree, is_traced
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -24,7 +25,8 @@ _nothing = jax.jit(lambda: 0)
 @functools.cache
 def _has_quick_compiler() -> bool:
     try:
-        jax.jit(lambda: 0, compiler_options=_QUICK | _LLVM["usual"])()
+        with jax.core.eval_context():
+            jax.jit(lambda: 0, compiler_options=_QUICK | _LLVM["usual"])()
     except jax.errors.JaxRuntimeError:  # later versions have no such option
         return False
     return jax.default_backend() == "cpu"
@@ -44,6 +46,8 @@ def stage(function: F | None = None, *, work: str = "usual", **options: Any) -> 
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
+        if rehearsal.is_rehearsing():
+            rehearsal.compile_ahead(quick if _has_quick_compiler() else nested, arguments, keywords)
         # Only an outermost jit may have compiler options.
         outermost = not inside_trace((arguments, keywords)) and _has_quick_compiler()
         return (quick if outermost else nested)(*arguments, **keywords)

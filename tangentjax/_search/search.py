@@ -50,6 +50,11 @@ def begin(model: Model, init: jax.Array) -> Search:
     )
 
 
+@stage(work="brief")
+def _split(seed: jax.Array) -> tuple[jax.Array, ...]:
+    return tuple(chance.split(seed, 3))
+
+
 def run(
     seed: jax.Array,
     model: Model,
@@ -59,7 +64,7 @@ def run(
     watch: Callable[[Search], None],
 ) -> Search:
     """Carries a search on to its end. `watch` sees the state after each step."""
-    start_seed, cool_seed, sweep_seed = chance.split(seed, 3)
+    start_seed, cool_seed, sweep_seed = _split(seed)
     price, stretch = _step_price(model), step_allowance(model, 1)
 
     def start(state: Search) -> Search:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._core import chance
 from .._core.batching import Batcher
@@ -53,7 +54,7 @@ def cool(
 
     def move(index: Any, state: tuple[Particles, jax.Array]) -> tuple[Particles, jax.Array]:
         trial, theta, luck = _propose(seed, index, region, state[0])
-        values = evaluate(model, theta, len(trial), batcher)
+        values = evaluate(model, theta, np.int32(len(trial)), batcher)
         return _accept(region, *state, trial, values, luck, index)
 
     return repeat(move, MOVES, (particles, jnp.int32(0)), using=(seed, model))
