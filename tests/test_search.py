@@ -117,3 +117,16 @@ def test_a_funnel_from_its_mouth_to_its_neck():
     below = result.weights @ (result.samples[:, :1] < stats.norm.ppf(levels, 0, 2))
     assert (np.abs(below - levels) < SIGMAS * np.sqrt(levels * (1 - levels) / result.diagnostics.ess)).all()
     check_evidence(result, 0)
+
+
+def test_a_thin_ring_as_a_bare_log_likelihood():
+    """Its Hessian shows no curvature along the ring, so each component's reach must be found from values."""
+    width = 0.002
+    target = tj.Target.from_log_likelihood(
+        lambda x: jax.scipy.stats.norm.logpdf(jnp.linalg.norm(x), 1, width), bounds=(-2, np.full(2, 2.0))
+    )
+    result = sample(target, max_evaluations=150_000)
+    angles = np.arctan2(*np.transpose(result.samples))
+    shares = np.histogram(angles, 12, (-np.pi, np.pi), weights=result.weights)[0]
+    np.testing.assert_allclose(shares, 1 / 12, atol=SIGMAS / np.sqrt(12 * result.diagnostics.ess))
+    check_evidence(result, np.log(2 * np.pi / 16))

@@ -10,6 +10,7 @@ from .._atlas.options import UNLIMITED, Atlas, Sizes
 from .._core import checks
 from .._core.batching import Batcher
 from .._core.trees import float_dtype, is_traced
+from .._geometry.charts import chart_cost
 from .._geometry.evaluation import GRAIN
 from .._projection.method import Projection, order_of
 from .._target import derivatives
@@ -64,11 +65,9 @@ def evaluations(
         return None
     cap = np.int32(min(checks.count("max_evaluations", cap), UNLIMITED))
     left = cap if spent is None else cap - spent.evaluations(model.size)
-    prices = [
-        derivatives.cost(model, order).evaluations(model.size)
-        for order in (1, Sizes.of(method, model, 0).order)
-    ]
-    least = batcher.devices * (_LEAST_STEPS * prices[0] + 2 * prices[1] + GRAIN) * model.callable_anywhere
+    step = derivatives.cost(model, 1).evaluations(model.size)
+    chart = chart_cost(model, Sizes.of(method, model, 0).order).evaluations(model.size)
+    least = batcher.devices * (_LEAST_STEPS * step + 2 * chart + GRAIN) * model.callable_anywhere
     if not is_traced(left) and left < least:
         raise ValueError(
             f"`max_evaluations` is {cap:,}, but one climb, one chart and one audit of this model take "

@@ -33,7 +33,8 @@ def from_chart(
     size, theta = len(chart.centre), frame.from_frame(chart.centre)
     to_frame, from_frame = frame.inverse * frame.spread, frame.basis / frame.spread[:, None]
     curvature = chart.metric - chart.fisher - jnp.eye(size)
-    metric = chart.fisher + _CURVATURE_SHARE * curvature + _SPREAD_SHARE * precision
+    curvature *= jnp.where(christoffel.any(), _CURVATURE_SHARE, 1)
+    metric = chart.fisher + curvature + _SPREAD_SHARE * precision
     prior_gradient, prior_root = prior_slope_and_root(prior, prior.domain.clip(theta), frame.spread)
     gradient = matmul(chart.gradient, to_frame) + prior_gradient
     metric = matmul(matmul(to_frame.T, metric), to_frame) + matmul(prior_root.T, prior_root)

@@ -15,7 +15,7 @@ from .._core.linalg import apply, largest, log_abs_diagonal
 from .._core.selecting import compact, running_count
 from .._core.stages import stage
 from .._core.trees import choose, join, take, when
-from .._geometry.charts import Chart, make_chart
+from .._geometry.charts import Chart, chart_cost, make_chart
 from .._geometry.frame import Frame
 from .._target import derivatives
 from .._target.domain import Domain
@@ -162,7 +162,7 @@ def make_charts(
     point_bytes = derivatives.working_bytes(model, order) + 8 * model.size**4 * (order == 2)
     (charts, born, log_prior), ran = batcher.map(at, theta, point_bytes, count, GRAIN)
     charts = charts._replace(valid=charts.valid & (jnp.arange(len(theta)) < count))
-    return Charted(charts, born, log_prior, Calls().plus(derivatives.cost(model, order), ran))
+    return Charted(charts, born, log_prior, Calls().plus(chart_cost(model, order), ran))
 
 
 def grow(

@@ -12,6 +12,7 @@ from .._core.stages import stage
 from .._core.status import is_fatal, raise_if_fatal
 from .._core.trees import record, repeat_while, static
 from .._geometry.base import Base, for_plots
+from .._geometry.charts import chart_cost
 from .._posterior.draws import Draws
 from .._search import search as searching
 from .._search.region import Region
@@ -124,7 +125,7 @@ _region = stage(Region.of)
 def begin(seed: jax.Array, request: Request, options: Options, search: Search | None) -> Building:
     model, base, batcher = request.model, request.base, options.batcher
     sizes, limits = _sizes(request, options), limits_of(request, options)
-    price = max(derivatives.cost(model, sizes.order).evaluations(model.size), 1)
+    price = max(chart_cost(model, sizes.order).evaluations(model.size), 1)
     most = _most_seeds(
         limits.evaluations, Calls() if search is None else search.calls, price, model.size, batcher
     )

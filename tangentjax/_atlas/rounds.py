@@ -10,6 +10,7 @@ from .._core import chance
 from .._core.batching import Batcher
 from .._core.stages import stage
 from .._core.trees import when
+from .._geometry.charts import chart_cost
 from .._geometry.evaluation import Values, evaluate
 from .._search.climbing import step_allowance
 from .._search.region import Region
@@ -72,8 +73,10 @@ def step(setting: Setting, state: State) -> State:
     seed, model, region, limits, sizes, batcher = setting
     surrogate, mixture, sequences, camps, mirrors, reservoir, totals, monitor = state
     luck = luck_of(seed, monitor.rounds)
-    prices = Prices(*(derivatives.cost(model, order).evaluations(model.size) for order in (sizes.order, 1)))
-    prices = prices._replace(scout_step=prices.scout_step * step_allowance(model, 1))
+    prices = Prices(
+        chart_cost(model, sizes.order).evaluations(model.size),
+        derivatives.cost(model, 1).evaluations(model.size) * step_allowance(model, 1),
+    )
     plan = planning.plan(monitor, totals, mixture, limits, prices, batcher)
 
     frame = surrogate.frame

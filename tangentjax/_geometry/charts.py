@@ -1,14 +1,16 @@
 """Taylor charts of the model, reduced so that using one costs nothing in the ambient dimension."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from .._core.factoring import absolute_value, invert_positive
+from .._core.factoring import absolute_value, eigh, invert_positive
 from .._core.linalg import einsum, gram_matrix, matmul, num_terms, pair_index, taylor_terms
+from .._target import derivatives
 from .._target.derivatives import expand, expand_forward
-from .._target.model import Model
+from .._target.model import Calls, Model
 from .._target.observation import Observation
 from .frame import Frame
 from .local import slope_and_curvature
@@ -17,6 +19,7 @@ from .local import slope_and_curvature
 # and any other likelihood only its own quadratic, so there more are kept.
 _MOST_KEPT_OUTPUTS = {"squares": 128, "general": 512, "scalar": 0}
 _PATCH_STEPS = 12
+_FLAT_DROP = 0.25  # in log density, at one deviation of a patch
 
 
 class Chart(NamedTuple):
@@ -119,7 +122,38 @@ def _of_any_likelihood(model: Model, frame: Frame, theta: jax.Array, order: int)
     fisher = absolute_value(curvature)
     quadratic = jnp.block([[-2 * value[None, None], -gradient[None]], [-gradient[:, None], curvature]])
     coefficients = outputs.T if keeps_outputs(model) else quadratic
-    return coefficients, value, gradient, fisher, fisher + jnp.eye(size), jnp.zeros((size,) * 3)
+
+    def shortfall(x: jax.Array) -> jax.Array:
+        point = theta + matmul(frame.basis, x)
+        inside = model.domain.clip(model.domain.wrap(point))
+        found = model.log_fit(inside) if _probes(model) else log_fit(x)
+        expected = value + matmul(gradient - matmul(fisher, x) / 2, x)
+        return jnp.where(model.domain.contains(model.domain.wrap(point)), expected - found, jnp.nan)
+
+    return coefficients, value, gradient, fisher, _probed_patch(fisher, shortfall), jnp.zeros((size,) * 3)
+
+
+def _probes(model: Model) -> bool:
+    """Whether a chart takes further values, since its own derivatives cannot show how the manifold bends."""
+    return model.observation.form == "scalar" and model.callable_anywhere
+
+
+def chart_cost(model: Model, order: int) -> Calls:
+    calls = derivatives.cost(model, order)
+    return calls._replace(alpha=calls.alpha + 2 * model.size * _probes(model))
+
+
+def _probed_patch(fisher: jax.Array, shortfall: Callable[[jax.Array], jax.Array]) -> jax.Array:
+    """Shortens each axis at both of whose ends the log fit falls short of its quadratic.
+
+    Along a tangent to a bent ridge, the distance from the crest grows as the square of the step.
+    """
+    precisions, axes = eigh(fisher + jnp.eye(len(fisher)))
+    steps = axes.T * jax.lax.rsqrt(precisions)[:, None]
+    drops = jax.vmap(shortfall)(jnp.concatenate([steps, -steps])).reshape(2, -1)
+    drop = jnp.nanmin(jnp.where(jnp.isfinite(drops), drops, jnp.nan), 0)
+    stiffening = jnp.maximum(jnp.sqrt(jnp.where(drop > 0, drop, 0) / _FLAT_DROP) - 1, 0)
+    return fisher + jnp.eye(len(fisher)) + matmul(axes * precisions * stiffening, axes.T)
 
 
 def _flat_patch(gram: jax.Array, size: int, order: int) -> jax.Array:
