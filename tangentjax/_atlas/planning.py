@@ -31,6 +31,8 @@ _MOST_PROBES, _PROBE_GROWTH = 3072, 1.5  # in a round of learning, and from one 
 # With more parameters than this, a component needs so many draws that a few well fitted ones do best. So the
 # budget moves from scouts and new components to true values, so many for each entry of a covariance.
 _MANY_PARAMETERS, _PROBES_AN_ENTRY = 14, 4
+_MISLEADING_ERROR, _TRIAL_ROUNDS = 0.9, 2
+_HEADROOM = 1.25  # since the number of draws within the bounds is not known ahead
 _CAPPED_ROUNDS = 16  # over which `extra_calls` is spread
 _PART = 1 / 3  # of what is spare, for one round; and of that, for its probes and for its scouts
 _CAPPED_PART = 1 / 4  # of what the atlas's own caps leave, for a round's scouts
@@ -115,6 +117,10 @@ def _to_learn(monitor: Monitor, mixture: Mixture, limits: Limits, spare: jax.Arr
     enough = jnp.maximum(_DRAWS_A_COMPONENT * mixture.used, most)
     wanted = jnp.maximum(jnp.minimum(most / share, enough), LEAST_DRAWS)
     share = jnp.maximum(share, usual / jnp.minimum(wanted, num_slots(monitor.size) * monitor.inside))
+    # A surrogate that invents mass would mislead the fit with any draw that was left to it.
+    misleading = (monitor.rounds >= _TRIAL_ROUNDS) & (monitor.curve.squared_error[0] > _MISLEADING_ERROR**2)
+    most = jnp.where(misleading, _HEADROOM * limit, most)
+    wanted, share = jnp.where(misleading, limit, wanted), jnp.where(misleading, 1, share)
 
     most = jnp.maximum(jnp.minimum(most, _PART * spare), jnp.minimum(spare, GRAIN))
     even = jnp.maximum(limits.calls / jnp.minimum(limits.rounds, _CAPPED_ROUNDS), GRAIN)

@@ -30,7 +30,7 @@ def rehearse(jitted: Any, *arguments: Any) -> None:
     """Returns once the stages that `jitted` calls are compiled, and at once if JAX has traced it before."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     # A persistent cache most likely holds the stages, and the extra trace would only delay them.
-    if cores == 1 or jax.config.jax_compilation_cache_dir:
+    if cores == 1 or jax.config.values["jax_compilation_cache_dir"]:
         return
     threads = ThreadPoolExecutor(min(cores, _MOST_THREADS))
     try:
