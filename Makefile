@@ -8,7 +8,7 @@ demo: $(READY)
 	$(BIN)/python -m tangentjax.examples demo.png
 
 test: $(READY)
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: $(READY)
 	$(BIN)/ruff check .
