@@ -13,6 +13,7 @@ PARTS = {
     "hard": "ten hard problems, over many seeds",
     "fifty": "a fit with 50 parameters",
     "programs": "ten NumPyro programs, against NUTS",
+    "bilby_script": "the bilby plug-in, against dynesty",
     "nested": "against nautilus and dynesty",
     "peers": "against NUTS and emcee",
     "budget": "accuracy under max_evaluations, against PyVBMC",
@@ -58,7 +59,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks",
         description=__doc__,
-        epilog="parts:\n" + "\n".join(f"  {part:12}{about}" for part, about in PARTS.items()),
+        epilog="parts:\n" + "\n".join(f"  {part:14}{about}" for part, about in PARTS.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("part", nargs="?", choices=PARTS, metavar="PART", help="the headline if left out")

@@ -10,7 +10,9 @@ import numpy as np
 from .common import Problem, Request, attempt, problem, table, timed
 from .scoring import NUM_SAMPLES
 
+SMALL = ("BoxBOD", "Rat43", "Thurber")
 BUDGETS = ("1000", "2000", "5000", "10000", "20000", "50000")
+LARGE_BUDGETS = ("300000", "500000")
 PLAUSIBLE = (0.16, 0.84)  # the central 68% of the prior, as PyVBMC advises
 
 
@@ -49,7 +51,9 @@ def rows(names: list[str], samplers: list[str], budgets: list[str], seeds: range
 
 
 def main(request: Request):
-    names, samplers, budgets = request.select(("BoxBOD", "Rat43", "Thurber"), ("ours", "pyvbmc"), BUDGETS)
+    # The black holes run only if they are named, and alone.
+    problems, budgets = (["gw150914"], LARGE_BUDGETS) if "gw150914" in request.names else (SMALL, BUDGETS)
+    names, samplers, budgets = request.select(problems, ("ours", "pyvbmc"), budgets)
     if "pyvbmc" in samplers and not importlib.util.find_spec("pyvbmc"):
         print("\nPyVBMC is left out: it is not installed.")
         samplers.remove("pyvbmc")
