@@ -1,3 +1,4 @@
+import dataclasses
 import warnings
 
 import jax
@@ -8,6 +9,7 @@ from scipy import stats
 
 import tangentjax as tj
 from tangentjax._atlas.sobol import uniforms
+from tangentjax._core.batching import Batcher
 from tangentjax._posterior.diagnostics import pareto_tail_index
 
 from . import known
@@ -268,3 +270,14 @@ def test_real_regressions_from_a_guess(name):
         result = tj.sample(KEY, score.target_of(problem), problem.init)
     assert reference.distance(result.samples, result.log_weights) < 1.8 * reference.floor
     assert (np.abs(result.mean() - reference.pool.mean(0)) < 0.3 * reference.pool.std(0)).all()
+
+
+def test_a_chart_whose_metric_is_all_rounding_is_near_to_nothing(posterior):
+    """As on a pole of the model, where its values are rounding too."""
+    surrogate = posterior._atlas.surrogate
+    charts, x = surrogate.charts, surrogate.charts.centre[1:20]
+    spoilt = charts._replace(
+        metric=charts.metric.at[0].set(-1e12 * np.eye(2)), coefficients=charts.coefficients.at[0].mul(-1e12)
+    )
+    estimate = dataclasses.replace(surrogate, charts=spoilt).estimate(x, Batcher())
+    np.testing.assert_allclose(estimate.log_fit, charts.log_fit[1:20], atol=1e-3)

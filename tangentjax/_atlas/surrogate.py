@@ -90,7 +90,8 @@ class Surrogate:
             terms = taylor_terms(jax.lax.stop_gradient(point))
 
             def distances(block: Any) -> jax.Array:
-                values = matmul(terms, forms[block])
+                # For a chart on a pole this is all rounding, and a negative one must not count as near.
+                values = jnp.abs(matmul(terms, forms[block]))
                 if left_out is None:
                     return values
                 return jnp.where(block * BLOCK + jnp.arange(BLOCK) == left_out, 2 * _FAR, values)
