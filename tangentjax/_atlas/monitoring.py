@@ -23,6 +23,7 @@ USUAL_SAMPLES = 100_000
 _GOAL, _LEAST_GOAL, _COSTLY = 0.7, 0.42, 2.5
 _THINNING_LOSS = 1.1  # of the effective size
 _SMOOTHING, _QUICK_SMOOTHING = 0.4, 0.7  # the newest round's share in the running estimates
+_REMEMBERED_PROBES = 512.0  # what the running estimate of the surrogate's error is worth beside an audit
 # An error this small for each of the first few parameters is lost in the noise of the usual samples.
 _NEGLIGIBLE_ERROR, _FIRST_FEW = 0.0025, 7
 _MOST_SAVED = 0.4  # of the budget, for finishing with a mixture that learning could still better
@@ -173,6 +174,9 @@ class Monitor(NamedTuple):
         inside = jnp.maximum(outcome.inside, 1).astype(float) / outcome.tries
         # New charts soon outdate an error.
         error_rate = jnp.where(self.keeping, rate, rate**0.5) * (outcome.probes > 0)
+        # A small audit is noisy, and the large one that a false alarm calls for should settle the matter.
+        by_size = outcome.probes / (outcome.probes + _REMEMBERED_PROBES)
+        error_rate = jnp.where(self.keeping & ~self.futile, by_size, error_rate)
         found = outcome.unreached > _NEGLIGIBLE_MASS
         return self._replace(
             ledger=self._charge(outcome),
