@@ -147,10 +147,11 @@ class Monitor(NamedTuple):
         )
 
     def spare(self, limits: Limits) -> jax.Array:
-        """What learning may still spend. If the samples cannot be paid for in full, it takes nearly all."""
+        """What learning may still spend. If even one draw for each sample is out of reach, nearly all."""
         left, cost = limits.evaluations - self.evaluations, self.finishing(limits)[1]
         least = jnp.minimum(jnp.maximum(_RESERVE * limits.evaluations, 2 * GRAIN), left)
-        saving = self.exact | ((self.learned >= LEAST_ROUNDS) & (cost <= _OUT_OF_REACH * left))
+        cheapest = jnp.minimum(cost, jnp.maximum(limits.num_samples * self.needed_share, limits.least_audit))
+        saving = self.exact | ((self.learned >= LEAST_ROUNDS) & (cheapest <= _OUT_OF_REACH * left))
         most = jnp.where(self.efficiency < POOR_EFFICIENCY, _MOST_SAVED, 1) * limits.evaluations
         reserve = jnp.where(saving, jnp.minimum(_MARGIN * cost, most), least)
         reserve = jnp.where((cost <= limits.least_audit) & ~self.exact, jnp.minimum(reserve, least), reserve)

@@ -132,7 +132,10 @@ def _to_keep(monitor: Monitor, totals: Totals, limits: Limits, batcher: Batcher)
     slots, left = num_slots(monitor.size), limits.evaluations - monitor.evaluations
     (draws, cost), unfilled = monitor.finishing(limits), limits.num_samples - totals.filled
     wanted = jnp.maximum(jnp.where(cost > left + totals.sums.probes, 0, draws - totals.draws), unfilled)
-    wanted = jnp.maximum(wanted, jnp.where(unfilled > 0, 0, limits.num_samples / 4)) + SURPLUS_DRAWS
+    wanted = jnp.maximum(wanted, jnp.where(unfilled > 0, 0, limits.num_samples / 4))
+    # Once there are enough samples, more that lack their true values would only add error.
+    affordable = left / jnp.maximum(monitor.needed_share, 1e-9) / _HEADROOM
+    wanted = jnp.maximum(jnp.minimum(wanted, affordable), unfilled) + SURPLUS_DRAWS
 
     available = jnp.minimum(left, limits.most_audit - monitor.ledger.audit)
     most = available * jnp.minimum(slots * monitor.inside / wanted, 1)
