@@ -47,7 +47,10 @@ def rows(names: list[str], samplers: list[str], budgets: list[str], seeds: range
             runs = [attempt(case, seed, cold=seed == seeds[0], max_evaluations=budget)[0] for seed in seeds]
             yield case.name, budget, *summary([(x.score, x.ok, x.evaluations, x.seconds) for x in runs])
         if "pyvbmc" in samplers:
-            yield case.name, "PyVBMC", *summary([with_pyvbmc(case, seed) for seed in seeds])
+            try:
+                yield case.name, "PyVBMC", *summary([with_pyvbmc(case, seed) for seed in seeds])
+            except IndexError:  # PyVBMC 1.5 can fail in its own warm-up
+                yield case.name, "PyVBMC", "crashed", *[""] * 4
 
 
 def main(request: Request):
