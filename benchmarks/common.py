@@ -175,6 +175,11 @@ def cell(value) -> str:
     return f"{float(value):,.0f}" if abs(value) >= 100 else f"{float(value):.3g}"
 
 
+def cores() -> int:
+    """Those that this process may use, which `taskset` can limit."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def machine() -> str:
     device, info = jax.devices()[0], Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
@@ -183,7 +188,7 @@ def machine() -> str:
     )
     return (
         f"JAX {jax.__version__} on {device.platform} ({device.device_kind}), {processor}, "
-        f"{os.cpu_count()} cores, Python {platform.python_version()}, float64"
+        f"{cores()} of its cores, Python {platform.python_version()}, float64"
     )
 
 

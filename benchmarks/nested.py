@@ -22,7 +22,7 @@ from .quadrature import over_rows
 PROBLEMS = (*FIELD, "klein", "Rat43", "MGH09", "Thurber", "lynx_hare")
 PEERS = DEFAULTS | VARIANTS
 CAP = 600.0  # seconds, unless the command line says otherwise
-ENOUGH = 0.75  # a score at which a peer can stop: better than `sample` gets on any of these
+MARGIN = 0.97  # a peer stops at this share of the best score that `sample` has on record
 FITTED = 4  # the last points of a curve, which span a doubling of the effective size
 FALLING = 0.8  # unless their squared score falls to this share, the peer is stuck and has no trend to follow
 
@@ -31,6 +31,10 @@ class Cost(NamedTuple):
     evaluations: float
     seconds: float
     mark: str = ""  # "*" if extrapolated, ">" if only a lower limit
+
+
+def goal_for(name: str) -> float:
+    return MARGIN * min((run["score"] for run in recorded(f"ours-{name}") or ()), default=0)
 
 
 def follow(case: Problem, peer: str, cap: float) -> dict:
@@ -51,7 +55,7 @@ def follow(case: Problem, peer: str, cap: float) -> dict:
             )
             points.append([cube.evaluations, seconds, score, float(log_evidence - case.log_evidence)])
             cube.started += time.perf_counter() - paused  # scoring is not the peer's time
-            if score <= ENOUGH:
+            if score <= goal_for(case.name):
                 break
     noise = case.reference.noise / case.reference.floor
     return {"points": points, "spent": [cube.evaluations, cube.seconds], "cap": cap, "noise": noise}
@@ -61,7 +65,7 @@ def peer_rows(names: list[str], peers: list[str], cap: float):
     for name in names:
         for peer in peers:
             curve = recorded(f"{peer}-{name}")
-            if curve is None or (curve["cap"] < cap and not any(x[2] <= ENOUGH for x in curve["points"])):
+            if curve is None or (curve["cap"] < cap and all(x[2] > goal_for(name) for x in curve["points"])):
                 curve = follow(problem(name), peer, cap)
                 record(f"{peer}-{name}", curve)
             yield name, peer, *(curve["points"] or [[*curve["spent"], "unfinished", ""]])[-1]

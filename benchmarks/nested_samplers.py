@@ -1,7 +1,7 @@
 """nautilus (Lange 2023) and dynesty (Speagle 2020), as streams of ever better posteriors."""
 
+import contextlib
 import multiprocessing
-import os
 import time
 from collections.abc import Iterator
 from functools import partial
@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .common import Problem
+from .common import Problem, cores
 
 PRIOR_CELLS = 2**16  # so many that the steps in the tabulated prior are far below any feature of a posterior
 GROWTH = 1.25  # of the effective size, from one point of a curve to the next
@@ -84,7 +84,11 @@ def with_nautilus(cube: UnitCube, live: int) -> Results:
     """Vectorised, with its networks trained on all cores, and keeping the points of its exploration."""
     import nautilus
 
-    with multiprocessing.get_context("spawn").Pool(os.cpu_count()) as pool:
+    with (
+        multiprocessing.get_context("spawn").Pool(cores())
+        if cores() > 1
+        else contextlib.nullcontext() as pool
+    ):
         sampler = nautilus.Sampler(
             np.asarray,
             cube,
