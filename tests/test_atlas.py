@@ -254,9 +254,10 @@ def test_the_tail_index_of_pareto_weights(shape):
     assert abs(pareto_tail_index(jnp.asarray(weights)) - shape) < SIGMAS * (1 + abs(shape)) / np.sqrt(948)
 
 
-def test_the_quasi_random_points_are_sobols():
-    ours = np.asarray(jax.vmap(uniforms, (None, 0))(jnp.zeros(5, jnp.uint32), jnp.arange(1024)))
-    theirs = stats.qmc.Sobol(5, scramble=False).random(1024)
+@pytest.mark.parametrize("size", [13, 14])  # the last in the package's own table, and the first beyond
+def test_the_quasi_random_points_are_sobols(size):
+    ours = np.asarray(jax.vmap(uniforms, (None, 0))(jnp.zeros(size, jnp.uint32), jnp.arange(1024)))
+    theirs = stats.qmc.Sobol(size, scramble=False).random(1024)
     np.testing.assert_allclose(ours[np.argsort(ours[:, 0])], theirs[np.argsort(theirs[:, 0])], atol=1e-9)
 
 

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import tangentjax as tj
 from tangentjax._atlas import lookup
-from tangentjax._core import chance, factoring, selecting
+from tangentjax._core import chance, factoring, lean, selecting
 from tangentjax._core.batching import Batcher
 from tangentjax._core.linalg import gram_matrix
 
@@ -96,3 +96,30 @@ def test_hashed_numbers_are_uniform_and_independent_within_and_between_seeds():
     for first, second in ((unit[::2], unit[1::2]), (unit[:, ::2], unit[:, 1::2])):
         counts = np.histogram2d(first.ravel(), second.ravel(), 32, [(0, 1)] * 2)[0]
         assert abs(stats.chisquare(counts.ravel()).statistic - 1023) < 5 * np.sqrt(2 * 1023)
+
+
+def test_lean_routines_agree_on_infinities_and_nan():
+    values = jnp.array([[-jnp.inf, 2, 900], [-jnp.inf] * 3, [jnp.nan, jnp.inf, 0]])
+    np.testing.assert_array_equal(lean.nan_to_num(values, 3.0), np.nan_to_num(values, nan=3.0))
+    np.testing.assert_allclose(lean.log_sum_exp(values[:2]), special.logsumexp(values[:2], 1))
+
+
+@pytest.mark.parametrize("x", [-1, 0, 0.5, 1.5, 2, 7])
+def test_lean_interpolation_with_a_repeated_knot(x):
+    knots, heights = [0, 1, 1, 2], [3, 5, 5, -1]
+    assert lean.interp(x, knots, heights) == pytest.approx(np.interp(x, knots, heights))
+
+
+@pytest.mark.parametrize("length", [1, 256, 257, 512, 1000])
+def test_lean_search_with_ties(length):
+    edges, values = np.sort(np.random.default_rng(0).integers(0, 300, length)), np.arange(-1, 302)
+    found = lean.search_sorted(jnp.asarray(edges), jnp.asarray(values))
+    np.testing.assert_array_equal(found, np.searchsorted(edges, values))
+
+
+def test_a_long_running_sum_in_float32_is_exact_to_rounding_and_stands_still_at_zeros():
+    values = np.random.default_rng(0).uniform(-1, 1, 10**6).clip(0).astype(np.float32)
+    sums = np.asarray(lean.running_sum(values))
+    np.testing.assert_allclose(sums, np.cumsum(values, dtype=float), rtol=2 * np.finfo(np.float32).eps)
+    steps = np.diff(sums)
+    assert steps.min() == 0 == steps[values[1:] == 0].max()

@@ -43,7 +43,7 @@ def assemble(
     return dataclasses.replace(posterior, _atlas=atlas, _model=model)
 
 
-_judge = stage(judge_weights)
+_judge = stage(judge_weights, work="brief")
 
 
 def _rounding(model: Model, draws: Draws, ess: jax.Array) -> jax.Array:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core.lean import interp, log_sum_exp, nan_to_num
 from .._core.linalg import largest
 from .._core.selecting import compact, inclusion_probabilities, systematic
 from .._core.stages import stage
@@ -43,11 +44,10 @@ class ErrorCurve(NamedTuple):
     def unknown(cls) -> "ErrorCurve":
         return cls(jnp.asarray(np.minimum(_RATES, 1), float), jnp.zeros(len(_RATES)))
 
+    @jax.jit
     def share_for(self, error: Any) -> jax.Array:
         """The least share that leaves no more than this error."""
-        return jnp.where(
-            self.squared_error[0] <= error**2, 0, jnp.interp(-(error**2), -self.squared_error, self.share)
-        )
+        return interp(-(error**2), -self.squared_error, self.share) * (self.squared_error[0] > error**2)
 
 
 class Sums(NamedTuple):
@@ -102,7 +102,7 @@ def log_robust_mean(log_values: jax.Array, count: jax.Array) -> jax.Array:
     top = log_values.max(-1, keepdims=True)
     leading = jnp.take_along_axis(log_values, largest(log_values - top, _OUTLIERS), -1)
     cap = jnp.where(jnp.isfinite(leading), leading, top).min(-1, keepdims=True)
-    mean = jax.nn.logsumexp(jnp.minimum(log_values, cap), -1) - jnp.log(jnp.maximum(count, 1).astype(float))
+    mean = log_sum_exp(jnp.minimum(log_values, cap)) - jnp.log(jnp.maximum(count, 1).astype(float))
     return jnp.where(jnp.isfinite(mean), mean, 0)
 
 
@@ -127,7 +127,7 @@ def choose_probes(batch: Batch, share: Any, most: Any, offset: jax.Array) -> Pro
         _relative(log_parts, log_robust_mean(log_parts, count)[:, None]), 1 / _RATES[0].item()
     )
     chance = _BY_WEIGHT * parts[0] + _BY_DISAGREEMENT * parts[1] + _BY_REMOTENESS * parts[2] + _EVENLY
-    chance = jnp.where(possible, jnp.nan_to_num(chance, nan=1), 0)
+    chance = jnp.where(possible, nan_to_num(chance, nan=1), 0)
     wanted = jnp.minimum(jnp.ceil(share * count / GRAIN) * GRAIN, most)
     inclusion = inclusion_probabilities(chance, wanted)
     index, chosen = compact(systematic(inclusion, offset))
@@ -165,10 +165,10 @@ def correct(batch: Batch, probes: Probes, values: Values) -> Audited:
     inclusions = jnp.minimum(jnp.asarray(_RATES, float)[:, None] * probes.chance, 1)
     remaining = ((1 - inclusions) * stands_for * harm).sum(1) / (2 * sums.true_weight)
     curve = ErrorCurve(
-        inclusions.sum(1) / jnp.maximum(count, 1), jnp.minimum(jnp.nan_to_num(remaining, nan=1), 1)
+        inclusions.sum(1) / jnp.maximum(count, 1), jnp.minimum(nan_to_num(remaining, nan=1), 1)
     )
     # Truncated as the final weights are (Ionides 2008), so that one stray draw does not decide it.
     kept = jnp.minimum(_relative(log_weights, log_mean), 2 * jnp.sqrt(count))
-    efficiency = jnp.nan_to_num(kept.sum() ** 2 / (kept**2).sum() / count)
+    efficiency = nan_to_num(kept.sum() ** 2 / (kept**2).sum() / count)
     usual = jnp.where(kept > 0, kept * (log_weights + batch.log_proposal), 0).sum() / kept.sum()
     return Audited(log_weights, log_mean, usual, efficiency, harm, probed, sums, curve)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.factoring import eigh, invert
-from .._core.linalg import apply, einsum, matmul, outer
+from .._core.linalg import apply, diagonal, diagonal_matrix, einsum, matmul, outer
 from .._geometry.charts import Chart
 from .._geometry.frame import Frame
 from .._geometry.local import confinement, prior_slope_and_root
@@ -38,7 +38,7 @@ def from_chart(
     prior_gradient, prior_root = prior_slope_and_root(prior, prior.domain.clip(theta), frame.spread)
     gradient = matmul(chart.gradient, to_frame) + prior_gradient
     metric = matmul(matmul(to_frame.T, metric), to_frame) + matmul(prior_root.T, prior_root)
-    metric += jnp.diag(confinement(prior.domain, theta, gradient, frame.spread))
+    metric += diagonal_matrix(confinement(prior.domain, theta, gradient, frame.spread))
 
     root, pivots = _pivoted_root(metric)
     inverse = invert(root)
@@ -68,7 +68,7 @@ def from_chart(
         # Each monomial goes to its stiffest factor's row.
         bends = tensor[:, features.low - 1, features.high - 1] / (1 + (features.low == features.high))
         rows += jnp.where(features.earlier & (features.low > 0), bends, 0)
-    log_det = jnp.log(pivots / shrink).sum() + jnp.log(jnp.diag(from_frame)).sum()
+    log_det = jnp.log(pivots / shrink).sum() + jnp.log(diagonal(from_frame)).sum()
     log_peak = log_det - (shift**2).sum() / 2 - size / 2 * np.log(2 * np.pi).item()
     return without_rounding(Mixture(log_peak, chart.centre, root, factor, log_det, rows, jnp.zeros(())))
 
@@ -79,7 +79,7 @@ def _in_basis(tensor: jax.Array, basis: jax.Array) -> jax.Array:
 
 def _thinning(tensor: jax.Array) -> jax.Array:
     """(s, s): the rate at which the precision of y_a grows along each softer y_b."""
-    return jnp.tril(jnp.diagonal(tensor).T, -1)
+    return jnp.where(np.tri(len(tensor), k=-1, dtype=bool), diagonal(tensor.T).T, 0)
 
 
 def _turn_to_tangent(root: jax.Array, tensor: jax.Array) -> jax.Array:
@@ -99,8 +99,8 @@ def _pivoted_root(metric: jax.Array) -> tuple[jax.Array, jax.Array]:
     def eliminate(state: tuple[jax.Array, jax.Array], _: Any) -> tuple[Any, Any]:
         rest, free = state
         # Rounding can leave a remainder negative, and this floor is its size.
-        floor = 4 * jnp.finfo(rest.dtype).eps * jnp.diag(metric)
-        remainders = jnp.maximum(jnp.diag(rest), floor)
+        floor = 4 * jnp.finfo(rest.dtype).eps * diagonal(metric)
+        remainders = jnp.maximum(diagonal(rest), floor)
         index = jnp.argmax(jnp.where(free, remainders, -1))
         pivot, own = jnp.sqrt(remainders[index]), jnp.arange(len(rest)) == index
         row = jnp.where(own, pivot, jnp.where(free, rest[index] / pivot, 0))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core import chance
 from .._core.batching import Batcher
 from .._core.stages import stage
 from .._core.trees import is_traced, record, repeat_while, static
@@ -47,7 +48,7 @@ def draw(
     key: jax.Array, atlas: Finished, model: Model | None, count: int, batcher: Batcher
 ) -> tuple[Reservoir, jax.Array]:
     """`count` new samples in working coordinates, and the calls that they took."""
-    surrogate, seed = atlas.surrogate, rounds.seeds_of(key)[0]
+    surrogate, seed = atlas.surrogate, chance.split_in_three(chance.seed_of(key))[0]
     if not is_traced(atlas.true_share) and atlas.true_share == 0:
         model = None
 
@@ -82,7 +83,7 @@ def draw(
 _samples_of = stage(pool.samples_of)
 
 
-@stage(static_argnames="count")
+@stage(static=("count",))
 def _begin(mixture: Mixture, count: int) -> _Drawing:
     size, zero = mixture.centre.shape[1], jnp.int32(0)
     first = Reservoir.empty(count, size), Totals.zero(), Sequences.start(mixture)

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.linalg import matmul
+from .._core.lean import running_sum
+from .._core.linalg import diagonal, diagonal_matrix, matmul
 from .._core.trees import choose, take, write_at
 from .components import is_usable, without_rounding
 from .mixture import Mixture, Tries, features_of, substitute, widening
@@ -40,7 +41,7 @@ def refit(mixture: Mixture, tries: Tries, log_weights: jax.Array, inside: jax.Ar
         sums(jnp.column_stack([powered, powered**2, inside])), [len(_POWERS), 2 * len(_POWERS)], 1
     )
     within = within[:, 0]
-    effective = jnp.nan_to_num(total**2 / squares, posinf=0)
+    effective = jnp.where(squares > 0, total**2 / squares, 0)
     power = jnp.minimum((effective < _LEAST_EFFECTIVE * within[:, None]).sum(1), len(_POWERS) - 1)
     total_kept, effective = (
         jnp.take_along_axis(part, power[:, None], 1)[:, 0] for part in (total, effective)
@@ -56,7 +57,7 @@ def refit(mixture: Mixture, tries: Tries, log_weights: jax.Array, inside: jax.Ar
     data = jnp.pad(
         jnp.where((jnp.abs(tries.y) < _FURTHEST).all(1, keepdims=True), data, 0), ((0, _TILE), (0, 0))
     )
-    starts = jnp.cumsum(tries.number) - tries.number
+    starts = running_sum(tries.number) - tries.number
 
     def update(index: Any, fitted: Mixture) -> Mixture:
         old = take(mixture, index)
@@ -104,7 +105,7 @@ def _sums(data: jax.Array, start: jax.Array, number: jax.Array, usual: jax.Array
     products, moments, squares = jax.lax.fori_loop(0, -(-number // _TILE), add, blank)
     gram, weighted, control = jnp.split(products, [terms, terms + size], 1)
     # The best multiple of the control is less where a feature is large only at draws of little weight.
-    multiple = jnp.minimum(jnp.diag(gram) / (squares + 1e-30), usual)[:, None]
+    multiple = jnp.minimum(diagonal(gram) / (squares + 1e-30), usual)[:, None]
     # The control of each z_i squared is not zero but its present variance, and so is taken whole.
     return gram, weighted - jnp.where(features_of(size).linear.T, usual, multiple) * control, moments
 
@@ -141,8 +142,8 @@ def _step(old: Mixture, gram: jax.Array, products: jax.Array, moments: jax.Array
     own = np.nonzero(features.linear)[1]
     # The old fit counts as a few draws for each number in a row, and more as it has seen more.
     inertia = 2.0 * size + 8 + _EXPERIENCE_SHARE * old.experience
-    bend_inertia = (inertia + len(gram)) * jnp.maximum(jnp.diag(gram) / (draws + 1), _mean_squares(old))
-    change = _regress(gram + jnp.diag(jnp.where(features.low == 0, inertia, bend_inertia)), products).T
+    bend_inertia = (inertia + len(gram)) * jnp.maximum(diagonal(gram) / (draws + 1), _mean_squares(old))
+    change = _regress(gram + diagonal_matrix(jnp.where(features.low == 0, inertia, bend_inertia)), products).T
     explained = (change * products.T).sum(1)
     change = matmul(change[:, own], old.rows) + change.at[:, own].set(0)
     variance = 1 + (products[own, np.arange(size)] - explained) / (inertia + draws)
@@ -157,7 +158,7 @@ def _step(old: Mixture, gram: jax.Array, products: jax.Array, moments: jax.Array
         old.root / spread[:, None],
         old.factor * spread,
         old.log_det - jnp.log(spread).sum(),
-        jnp.where(features.earlier | features.linear, substitute(rows, jnp.diag(spread), mean), 0),
+        jnp.where(features.earlier | features.linear, substitute(rows, diagonal_matrix(spread), mean), 0),
         _MEMORY * old.experience + draws,
     )
     return without_rounding(new)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from .._core.batching import Batcher
 from .._core.factoring import cholesky
+from .._core.lean import interp, nan_to_num
 from .._core.linalg import apply, largest, log_abs_diagonal
 from .._core.selecting import compact, running_count
 from .._core.stages import stage
@@ -86,7 +87,7 @@ def _from_draws(batch: Batch, audited: Audited) -> _Candidates:
     excess = audited.log_weights - audited.log_mean
     variance = jnp.maximum(jnp.exp(jnp.minimum(excess, 30)) - 2, 0) ** 2 / count
     # The root keeps a single huge fault from taking every chart.
-    bar = _LEAST_VARIANCE * jnp.interp(audited.efficiency, jnp.array(_EFFICIENCIES), jnp.array(_BARS))
+    bar = _LEAST_VARIANCE * interp(audited.efficiency, _EFFICIENCIES, _BARS)
     need = jnp.stack([variance / bar, jnp.sqrt(audited.harm)]) * audited.probed
     return _Candidates(batch, need, batch.log_proposal + excess, jnp.zeros_like(excess))
 
@@ -103,13 +104,13 @@ class Wants(NamedTuple):
     charts: jax.Array  # whether the surrogate needs more
 
 
-@stage
+@stage(work="brief")
 def choose_sites(
     surrogate: Surrogate, batch: Batch, audited: Audited, scouts: Scouts, wants: Wants
 ) -> tuple[Sites, jax.Array]:
     """Also returns the mass that scouts found beyond the mixture's reach."""
     size, parts = batch.x.shape[1], (_from_draws(batch, audited), _from_scouts(scouts))
-    need = jnp.nan_to_num(jnp.concatenate([part.need for part in parts], 1))
+    need = nan_to_num(jnp.concatenate([part.need for part in parts], 1))
     every = join(*(part._replace(need=None) for part in parts))
     best = largest(need, _CANDIDATES)
     points = take(every.batch, best)
@@ -142,7 +143,7 @@ def choose_sites(
     return sites, unreached
 
 
-@stage(work="model", static_argnames=("order", "batcher"))
+@stage(work="derivatives", static=("order", "batcher"))
 def make_charts(
     model: Model,
     frame: Frame,
@@ -200,7 +201,7 @@ def _insert(mixture: Mixture, born: Mixture) -> Mixture:
     return jax.tree.map(lambda whole, part: whole.at[slots].set(part, mode="drop"), mixture, born)
 
 
-@stage
+@stage(work="brief")
 def _insert_images(
     mixture: Mixture, born: Mixture, mirrors: Mirrors, frame: Frame, window: Domain
 ) -> Mixture:

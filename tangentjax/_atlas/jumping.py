@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core import chance
+from .._core.lean import nan_to_num
 from .._core.selecting import choice
 from .._search.region import Region
 
@@ -16,7 +17,7 @@ _KINDS = (_ALONG, _WALK, _ANYWHERE, _ALONG, _ACROSS, _NEARBY, _WALK, _ANYWHERE)
 _LONGEST_JUMP = 24.0  # in widths of a component
 # Tethers, over the posterior's width or a component's. A weaker one lets every scout slide to the summit.
 _PINNED, LOOSE, _LOCAL, _WALKING = 10.0, 3.0, 2.5, 1.0
-_WALL_SHARE = 0.97  # of the way to a bound that a jump may go: the model may be singular on it
+_WALL_SHARE = 0.97  # of the way to a bound that a jump may go
 _OUTWARD_SHARE = 0.8  # of the profiles, which lead away from the other draws
 
 
@@ -52,14 +53,14 @@ def jumps_from(
     # The others trace a profile: one parameter is pinned somewhere new, and the rest adjust. That is least
     # use where the posterior already fills the parameter's range, and most where the origin is far out.
     filled, offset = jnp.minimum(spread / region.spread, 1), (theta - companions.mean(0)) / spread
-    appeal = jnp.nan_to_num((1.15 - filled) * (1 + offset**2 * (kind == _WALK)), nan=1)
+    appeal = nan_to_num((1.15 - filled) * (1 + offset**2 * (kind == _WALK)), nan=1)
     axis = jnp.arange(size) == jax.vmap(choice)(appeal, which)
     heading = jnp.where((side < _OUTWARD_SHARE) == (offset > 0), 1, -1).astype(float) * axis
     anywhere = jnp.where(axis | (other < 0.3 / size), region.at(each), theta)
     jumps = [along, across, 10 * length**2 * spread * heading, anywhere - theta]
     jump = jnp.select([kind == each for each in (_ALONG, _ACROSS, _NEARBY, _ANYWHERE)], jumps)
-    lower, upper = (_WALL_SHARE * (wall - theta) for wall in domain.walls)
     extent = jnp.maximum(spread, widths)
     profile = jnp.where(axis, jnp.maximum(_PINNED / spread, 1 / widths), LOOSE / extent)
     tether = jnp.select([kind == _WALK, kind <= _ACROSS], [_WALKING / extent, _LOCAL / widths], profile)
-    return Jumps(domain.wrap(theta + jnp.clip(jump, lower, upper)), tether, heading * (kind == _WALK), spread)
+    landing = domain.wrap(theta + domain.limit(theta, jump, _WALL_SHARE))
+    return Jumps(landing, tether, heading * (kind == _WALK), spread)

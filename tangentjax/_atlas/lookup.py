@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from .._core.batching import Batcher
+from .._core.lean import running_sum, search_sorted
 
 _HUGE = 1e37  # within float32
 _USUAL_SLOTS = 4096  # up to which the rounding does not depend on their number
@@ -59,12 +60,12 @@ def map_grouped(
     tile = 16 if chart_bytes < 2**16 else 32
     place = jax.lax.iota(jnp.int32, total)
     keys = jnp.sort(jnp.where(place < count * width, charts.ravel(), slots) * total + place)
-    edges = jnp.searchsorted(keys, jnp.arange(slots + 1, dtype=jnp.int32) * total)
+    edges = search_sorted(keys, jnp.arange(slots + 1, dtype=jnp.int32) * total)
     tiles_each = (jnp.diff(edges) + tile - 1) // tile
-    last_tiles = jnp.cumsum(tiles_each)
+    last_tiles = running_sum(tiles_each)
 
     tiles = jnp.arange(-(-(total // tile + slots) // _TILES) * _TILES)
-    owners = jnp.minimum(jnp.cumsum(jnp.zeros_like(tiles).at[last_tiles].add(1, mode="drop")), slots - 1)
+    owners = jnp.minimum(running_sum(jnp.zeros_like(tiles).at[last_tiles].add(1, mode="drop")), slots - 1)
     sorted_places = (edges[owners] + (tiles - (last_tiles - tiles_each)[owners]) * tile)[:, None]
     sorted_places += jnp.arange(tile)
     places = jnp.where(sorted_places < edges[owners + 1, None], keys[sorted_places] % total, total)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._core import chance
 from .._core.batching import Batcher
 from .._core.stages import stage
 from .._core.status import is_fatal, raise_if_fatal
@@ -92,7 +93,7 @@ def effort_of(request: Request, options: Options) -> Effort | None:
 def advance(request: Request, options: Options, run: Run, watch: Callable[[Run], None]) -> Run:
     """Carries a run on to its end. `watch` sees it after each step."""
     model, batcher = request.model, options.batcher
-    search_seed, planting_seed, round_seed = rounds.seeds_of(request.key)
+    search_seed, planting_seed, round_seed = chance.split_in_three(chance.seed_of(request.key))
     search, building = run
     if building is None:
         effort = effort_of(request, options)
@@ -136,14 +137,14 @@ def begin(seed: jax.Array, request: Request, options: Options, search: Search | 
     return Building(State(planting.surrogate, planting.mixture, *parts), planting.seeds, status)
 
 
-@stage(work="brief", static_argnames=("size", "batcher"))
+@stage(work="brief", static=("size", "batcher"))
 def _most_seeds(evaluations: Any, spent: Calls, price: Any, size: int, batcher: Batcher) -> jax.Array:
     return jnp.maximum(
         batcher.affordable(_SEED_SHARE * (evaluations - spent.evaluations(size)) // price, growth.GRAIN), 1
     )
 
 
-@stage(work="brief", static_argnames="num_samples")
+@stage(work="brief", static=("num_samples",))
 def _begin(
     planting: Planting, search: Search | None, effort: Effort | None, limits: Limits, num_samples: int
 ) -> tuple[Any, ...]:

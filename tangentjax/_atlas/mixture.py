@@ -16,6 +16,7 @@ import numpy as np
 
 from .._core.batching import Batcher
 from .._core.chance import to_normal
+from .._core.lean import running_sum
 from .._core.linalg import apply, einsum, matmul
 from .._core.selecting import running_count
 from .sobol import uniforms
@@ -189,7 +190,7 @@ def draw(
     `shifts`, (K, 1 + s) random bits, randomise the sequences, and `offset` the rounding of the shares.
     """
     size, features = mixture.centre.shape[1], features_of(mixture.centre.shape[1])
-    cumulative = jnp.cumsum(mixture.shares)
+    cumulative = running_sum(mixture.shares)
     ends = jnp.minimum(jnp.int32(cumulative / cumulative[-1] * count + offset), count)
     number = jnp.diff(ends, prepend=0)
     component = jnp.minimum(

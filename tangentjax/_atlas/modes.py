@@ -21,7 +21,7 @@ _SOLID_WEIGHT = 0.02  # of the mean, below which a sample lies between modes mor
 _LEAST_SHARE = 1e-3  # of a mode that is counted
 
 
-@stage
+@stage(work="brief")
 def mode_shares(
     mixture: Mixture, frame: Frame, window: Domain, theta: jax.Array, log_weights: jax.Array
 ) -> tuple[jax.Array, jax.Array]:

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._core.linalg import matmul
+from .._core.lean import computed_once
+from .._core.linalg import diagonal, matmul
 from .._core.selecting import shares
 from .._geometry.evaluation import GRAIN
 from .._target.model import Calls
@@ -117,7 +118,7 @@ class Monitor(NamedTuple):
 
     @property
     def runs_off(self) -> jax.Array:
-        return ~(jnp.trace(self.covariance) < _WIDEST)
+        return ~(diagonal(self.covariance).sum() < _WIDEST)
 
     @property
     def needed_share(self) -> jax.Array:
@@ -132,19 +133,19 @@ class Monitor(NamedTuple):
     @property
     def quiet_needed(self) -> jax.Array:
         """The longer scouts have gone on finding mass, the longer they must fail to."""
-        return QUIET_ROUNDS + jnp.minimum(self.discoveries // 2, 3 * QUIET_ROUNDS)
+        return QUIET_ROUNDS + jnp.minimum((self.discoveries >> 1), 3 * QUIET_ROUNDS)
 
     def goal(self, limits: Limits) -> jax.Array:
         cost = draws_for(limits.num_samples, self.efficiency) * self.needed_share
         cost /= jnp.maximum(limits.num_samples, USUAL_SAMPLES)
         return jnp.clip(_GOAL * _COSTLY / cost, _LEAST_GOAL, _GOAL).astype(float)
 
+    @jax.jit
     def finishing(self, limits: Limits) -> tuple[jax.Array, jax.Array]:
         """The draws and the evaluations that the samples would take with the atlas as it is."""
         draws = draws_for(limits.num_samples, self.efficiency, self.goal(limits))
-        return draws, jnp.minimum(
-            jnp.maximum(draws * self.needed_share, limits.least_audit), limits.most_audit
-        )
+        cost = jnp.minimum(jnp.maximum(draws * self.needed_share, limits.least_audit), limits.most_audit)
+        return computed_once((draws, cost))
 
     def spare(self, limits: Limits) -> jax.Array:
         """What learning may still spend. If even one draw for each sample is out of reach, nearly all."""

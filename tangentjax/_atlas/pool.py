@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._core.lean import log_sum_exp
 from .._core.selecting import compact, inclusion_probabilities, shares, systematic
 from .._core.stages import stage
 from .._core.trees import choose, write_at
@@ -79,7 +80,7 @@ class Contribution(NamedTuple):
     )  # beside other batches: the efficiency that was expected of it, which keeps sums unbiased
 
 
-@stage(donate_argnums=0)
+@stage(work="brief", donate_argnums=0)
 def add(reservoir: Reservoir, totals: Totals, new: Contribution) -> tuple[Reservoir, Totals, jax.Array]:
     """Also returns whether the reservoir is full."""
     index, count = compact(jnp.isfinite(new.log_weights))
@@ -88,19 +89,20 @@ def add(reservoir: Reservoir, totals: Totals, new: Contribution) -> tuple[Reserv
         reservoir, totals.filled, Reservoir(new.theta[index], new.log_weights[index] + log_worth)
     )
     sums = new.sums._replace(log_scale=new.sums.log_scale + log_worth)
+    both = totals.sums.plus(sums)
     totals = totals._replace(
         filled=totals.filled + count,
         draws=totals.draws + new.draws,
         tries=totals.tries + new.worth * new.tries,
         square_worth=totals.square_worth + new.worth**2 * new.tries,
-        sums=totals.sums.plus(sums),
-        scatter=_scatter_with(totals, sums, new.worth * new.tries),
+        sums=both,
+        scatter=_scatter_with(totals, sums, both, new.worth * new.tries),
     )
     return reservoir, totals, totals.filled >= reservoir.capacity
 
 
-def _scatter_with(totals: Totals, sums: Sums, tries: jax.Array) -> Scatter:
-    both, all_tries = totals.sums.plus(sums), totals.tries + tries
+def _scatter_with(totals: Totals, sums: Sums, both: Sums, tries: jax.Array) -> Scatter:
+    all_tries = totals.tries + tries
     old, new = (
         part.weight * jnp.exp(part.log_scale - both.log_scale) / both.weight * all_tries / count
         for part, count in ((totals.sums, totals.tries), (sums, tries))
@@ -136,7 +138,7 @@ def samples_of(reservoir: Reservoir, totals: Totals, truncate: jax.Array) -> Res
     capacity = reservoir.capacity
     filled = jnp.arange(capacity) < totals.filled
     log_weights = jnp.where(filled, reservoir.log_weights[:capacity], -jnp.inf)
-    cap = jax.nn.logsumexp(log_weights) + jnp.log(largest_share(capacity))
+    cap = log_sum_exp(log_weights) + jnp.log(largest_share(capacity))
     log_weights = jnp.where(truncate, jnp.minimum(log_weights, cap), log_weights)
     theta = jnp.where(filled[:, None], reservoir.theta[:capacity], reservoir.theta[0])
     return Reservoir(theta, log_weights + jnp.log(capacity / totals.tries))

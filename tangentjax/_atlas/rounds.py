@@ -8,13 +8,14 @@ import numpy as np
 
 from .._core import chance
 from .._core.batching import Batcher
+from .._core.lean import nan_to_num
+from .._core.selecting import running_count
 from .._core.stages import stage
 from .._core.trees import when
 from .._geometry.charts import chart_cost
 from .._geometry.evaluation import Values, evaluate
-from .._search.climbing import step_allowance
+from .._search.climbing import step_price
 from .._search.region import Region
-from .._target import derivatives
 from .._target.model import Calls, Model
 from . import audit, fitting, growth, planning, pool, sampling, scouting, stopping
 from .audit import Audited
@@ -73,10 +74,7 @@ def step(setting: Setting, state: State) -> State:
     seed, model, region, limits, sizes, batcher = setting
     surrogate, mixture, sequences, camps, mirrors, reservoir, totals, monitor = state
     luck = luck_of(seed, monitor.rounds)
-    prices = Prices(
-        chart_cost(model, sizes.order).evaluations(model.size),
-        derivatives.cost(model, 1).evaluations(model.size) * step_allowance(model, 1),
-    )
+    prices = Prices(chart_cost(model, sizes.order).evaluations(model.size), step_price(model))
     plan = planning.plan(monitor, totals, mixture, limits, prices, batcher)
 
     frame = surrogate.frame
@@ -161,17 +159,11 @@ def _refit(mixture: Mixture, proposed: Proposed, audited: Audited, batch: Batch)
     # Histograms lose most in thin tails, so the mixture aims at a slightly flattened posterior. The limits
     # keep a narrow mode or a funnel's neck, which stand far above the rest, from losing their share.
     size = batch.x.shape[1]
-    height = jnp.nan_to_num(audited.log_weights + batch.log_proposal - audited.usual)
+    height = nan_to_num(audited.log_weights + batch.log_proposal - audited.usual)
     log_weights = audited.log_weights - _FLATTENING / (size + 1) ** 0.7 * jnp.clip(height, *_FLATTENED)
     log_weights -= audit.log_robust_mean(log_weights, proposed.filled)
     # Capped, so that one stray draw cannot pull the whole mixture to itself.
     log_weights = jnp.minimum(log_weights, jnp.log(jnp.maximum(proposed.filled, 1).astype(float)) / 2)
-    places = jnp.cumsum(proposed.inside) - 1
+    places = running_count(proposed.inside) - 1
     fitted = fitting.refit(mixture, proposed.tries, log_weights[places], proposed.inside)
     return fitted, Sequences.start(mixture, proposed.sequences.epoch + 1)
-
-
-@stage(work="brief")
-def seeds_of(key: jax.Array) -> tuple[jax.Array, ...]:
-    """One each for the search, the seeding and the rounds."""
-    return tuple(chance.split(chance.seed_of(key), 3))

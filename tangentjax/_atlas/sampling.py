@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from .._core import chance
 from .._core.batching import Batcher
+from .._core.linalg import diagonal
 from .._core.selecting import compact
 from .._core.stages import stage
 from .._geometry.evaluation import num_slots
@@ -52,7 +53,7 @@ class Proposed(NamedTuple):
     sequences: Sequences
 
 
-@stage(static_argnames="batcher")
+@stage(static=("batcher",))
 def propose(
     seed: jax.Array,
     frame: Frame,
@@ -76,13 +77,13 @@ def propose(
     return Proposed(tries, inside, x, index, number, Density.of(mixture, alone), sequences)
 
 
-@stage(static_argnames="batcher")
+@stage(work="heavy", static=("batcher",))
 def weigh(surrogate: Surrogate, density: Density, x: jax.Array, count: Any, batcher: Batcher) -> Batch:
     """Of the first `count` of (slots, s) points in the frame."""
     frame, window = surrogate.frame, surrogate.window
     theta = surrogate.prior.domain.wrap(jnp.clip(frame.from_frame(x), window.lower, window.upper))
     estimate, log_prior, log_proposal = batcher.share(_densities, (surrogate, density), (x, theta), count)
-    log_ratio = log_prior + jnp.log(jnp.diag(frame.basis)).sum() - log_proposal
+    log_ratio = log_prior + jnp.log(diagonal(frame.basis)).sum() - log_proposal
     usable = (jnp.arange(len(x)) < count) & jnp.isfinite(log_ratio)
     estimate = estimate._replace(log_fit=jnp.where(usable, estimate.log_fit, 0))
     return Batch(x, theta, estimate, jnp.where(usable, log_ratio, -jnp.inf), log_proposal)

@@ -14,6 +14,7 @@ import numpy as np
 
 from .._core import chance
 from .._core.batching import Batcher
+from .._core.lean import nan_to_num
 from .._core.linalg import diagonal, largest, log_abs_diagonal, matmul
 from .._core.selecting import choice, shares
 from .._core.stages import stage
@@ -146,7 +147,7 @@ def scout(
     return Report(Scouts(batch, *appraisal), camps, mirrors, calls)
 
 
-@stage(work="brief", static_argnames="batcher")
+@stage(work="brief", static=("batcher",))
 def _launch(
     seed: jax.Array, frame: Frame, origins: Origins, stretch: Any, allowance: Any, batcher: Batcher
 ) -> tuple[_Journey, _Guesses]:
@@ -233,7 +234,7 @@ def _land(
     exact &= origins.audited.efficiency < _SIMPLE_EFFICIENCY
     return (
         pad(frame.to_frame(window.wrap(places.theta))),
-        places._replace(log_volume=jnp.nan_to_num(places.log_volume)),
+        places._replace(log_volume=nan_to_num(places.log_volume)),
         origins.mirrors.with_one_of(
             guesses.maps, exact, origins.batch.theta[0], frame, origins.region.domain
         ),
@@ -267,9 +268,7 @@ def _appraise(
     weights = shares(jnp.minimum(audited.log_weights, audited.log_mean + 1))
     mean = matmul(weights, origins.batch.theta)
     spread = jnp.sqrt(matmul(weights, (origins.batch.theta - mean) ** 2))
-    promise += jnp.minimum(
-        jnp.linalg.norm(jnp.nan_to_num((batch.theta - mean) / spread), axis=1), _MOST_RARITY
-    )
+    promise += jnp.minimum(jnp.linalg.norm(nan_to_num((batch.theta - mean) / spread), axis=1), _MOST_RARITY)
     camps = join(
         Camps(batch.theta, height + audited.usual, promise),
         origins.camps._replace(promise=origins.camps.promise - _FADING),

@@ -120,7 +120,7 @@ def _window(domain: Domain, points: jax.Array, used: jax.Array) -> Domain:
     return Domain(domain.lower + shift, domain.upper + shift, domain.periodic)
 
 
-@stage(work="brief", static_argnames="base_charts")
+@stage(work="brief", static=("base_charts",))
 def select(
     seed: jax.Array, domain: Domain, base: Base | None, search: Search | None, most: Any, base_charts: int
 ) -> tuple[Seeds, Frame, Domain]:
@@ -178,7 +178,7 @@ def plant(model: Model, selection: tuple[Seeds, Frame, Domain], sizes: Sizes, ba
     return repeat_while(lambda state: state.unfinished, add, first, using=model)
 
 
-@stage(static_argnums=(0, 1))
+@stage(static=("size", "sizes"))
 def _blank(size: int, sizes: Sizes) -> tuple[Chart, Mixture]:
     return blank_charts(sizes.charts, size, sizes.chart_shape), Mixture.defensive(sizes.components, size)
 

@@ -7,6 +7,7 @@ effective enough. If they show a fault, they are dropped and it learns again.
 import jax
 import jax.numpy as jnp
 
+from .._core.lean import computed_once
 from .._core.stages import stage
 from .._core.trees import choose
 from .._geometry.evaluation import GRAIN, num_slots
@@ -41,7 +42,7 @@ _LEAST_INSIDE = 1e-3  # share of the tries, below which drawing has broken down
 def review(
     monitor: Monitor, totals: Totals, outcome: Outcome, limits: Limits, prices: Prices
 ) -> tuple[Monitor, Totals]:
-    monitor = monitor.after(outcome)
+    monitor = computed_once(monitor.after(outcome))
     kept = _review_keeping(monitor, totals, limits, outcome.unreached)
     return choose(monitor.keeping, kept, (_review_learning(monitor, limits, prices), totals))
 

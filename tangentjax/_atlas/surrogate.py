@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from .._core.batching import Batcher
+from .._core.lean import nan_to_num
 from .._core.linalg import identity_like, matmul, quadratic_forms, taylor_terms
 from .._core.trees import record, static
 from .._geometry.charts import Chart, chart_misfit
@@ -144,4 +145,4 @@ def _blend(
     values = jnp.maximum(values, values.max() - _LARGEST_DROP)
     mean = (weights * values).sum()
     disagreement = jnp.sqrt((jnp.sqrt(weights) * (values - mean) ** 2).sum())
-    return nan_to_impossible(mean), jnp.nan_to_num(disagreement)
+    return nan_to_impossible(mean), nan_to_num(disagreement)

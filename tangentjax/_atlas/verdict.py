@@ -27,7 +27,7 @@ _ROUNDING_LIMIT = 0.03  # in a component's z
 _LEAST_INFORMATION = 0.02  # times the variance, where a proper density has at least 1
 
 
-@stage(static_argnames=("callable_anywhere", "how"))
+@stage(work="brief", static=("callable_anywhere", "how"))
 def conclude(
     state: State, seeds: Seeds, limits: Limits, status: jax.Array, callable_anywhere: bool, how: str
 ) -> tuple[Draws, tuple[jax.Array, ...]]:

@@ -110,7 +110,7 @@ def run(
 ) -> Chain:
     """Chains from the modes that `search` found."""
     chains, modes, labels = _start(search.peaks, plan)
-    advance = partial(_advance, key, model=model, modes=modes, kernel=plan.kernel, batcher=batcher)
+    advance = partial(_advance, key, model, modes, plan.kernel, batcher)
 
     def window(index: Any, state: tuple[_Chains, Calls]) -> tuple[_Chains, Calls]:
         progress("warming up the base chain", state)
@@ -125,7 +125,7 @@ def run(
     return _summarise(chains, model, modes, (thin, calls, search), plan)
 
 
-@stage(static_argnames="plan")
+@stage(static=("plan",))
 def _start(peaks: Peaks, plan: Plan) -> tuple[_Chains, Modes, jax.Array]:
     modes = Modes.of(peaks)
     labels = modes.seats(plan.num_chains)
@@ -139,16 +139,15 @@ def _start(peaks: Peaks, plan: Plan) -> tuple[_Chains, Modes, jax.Array]:
     return _Chains(starts, tuning, draws, zero, zero, visits, zero), modes, labels
 
 
-@stage(work="model", static_argnames=("kernel", "batcher"))
+@stage(work="model", static=("kernel", "batcher"))
 def _advance(
     key: jax.Array,
-    window: _Window,
-    state: tuple[_Chains, Calls],
-    *,
     model: Model,
     modes: Modes,
     kernel: Kernel,
     batcher: Batcher,
+    window: _Window,
+    state: tuple[_Chains, Calls],
 ) -> tuple[_Chains, Calls]:
     """The lengths are traced, so that warm-up and drawing share one compiled kernel."""
     (chains, calls), key = state, jax.random.fold_in(key, window.number)
@@ -186,7 +185,7 @@ def _unwrapped(draws: jax.Array, domain: Domain) -> jax.Array:
     return domain.around(draws.reshape(-1, draws.shape[-1])).wrap(draws)
 
 
-@stage(static_argnames="plan")
+@stage(static=("plan",))
 def _adapt_metric(chains: _Chains, labels: jax.Array, domain: Domain, wanted: bool, plan: Plan) -> _Chains:
     """Moves each chain's metric towards the inverse covariance of all the chains in its mode."""
     draws = _unwrapped(chains.draws[:, : plan.window_kept], domain)
@@ -207,14 +206,14 @@ def _adapt_metric(chains: _Chains, labels: jax.Array, domain: Domain, wanted: bo
     return chains._replace(tuning=chains.tuning._replace(root=root))
 
 
-@stage(static_argnames="plan")
+@stage(static=("plan",))
 def _thinning(draws: jax.Array, domain: Domain, modes: Modes, plan: Plan) -> jax.Array:
     time = autocorrelation_time(_unwrapped(draws[:, : plan.window_kept], domain)).max() * plan.window_thin
     least = jnp.where(modes.several, _THINNING_FOR_JUMPS, 1)
     return jnp.ceil(jnp.clip(_THINNING_MARGIN * time, least, _MOST_THINNING)).astype(int)
 
 
-@stage(static_argnames="plan")
+@stage(static=("plan",))
 def _summarise(
     chains: _Chains, model: Model, modes: Modes, history: tuple[Any, Calls, Search], plan: Plan
 ) -> Chain:

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
-from .trees import PyTree
+from .lean import quotient
+from .trees import PyTree, take, write_at
 
 _DEFAULT_BATCH_BYTES = 2**30
 # On a CPU a batch that fits the cache beats a larger one severalfold.
@@ -76,7 +77,7 @@ class Batcher:
 
     def affordable(self, points: Any, grain: int) -> jax.Array:
         """The largest `count` for which a `map` with this `grain` makes at most `points` calls."""
-        return jnp.int32(jnp.maximum(points, 0) // self.stride(grain) * self.stride(grain))
+        return quotient(jnp.maximum(points, 0), self.stride(grain)) * self.stride(grain)
 
     def padded(self, count: Any, grain: int) -> jax.Array:
         """The most calls that such a `map` makes for `count` points."""
@@ -116,7 +117,7 @@ class Batcher:
         if count is not None:
             # With one step the loop's body is invariant, and XLA would run it even for a count of zero.
             steps = max(steps, 2)
-        needed = steps if count is None else (jnp.minimum(count, length) + stride - 1) // stride
+        needed = steps if count is None else quotient(jnp.minimum(count, length) + (stride - 1), stride)
 
         def run(batches: PyTree) -> PyTree:
             if count is None:
@@ -184,13 +185,17 @@ def _on_mesh(run: Callable[[PyTree], PyTree], batches: PyTree, mesh: Mesh) -> Py
     return _sharded(replay, mesh)(program.consts, batches)
 
 
+def _row_type(leaf: jax.Array) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype, weak_type=jax.typeof(leaf).weak_type)
+
+
 def _map_first(function: Callable[[Any], PyTree], batches: PyTree, needed: Any) -> PyTree:
     steps = len(jax.tree.leaves(batches)[0])
-    shapes = jax.eval_shape(function, jax.tree.map(lambda leaf: leaf[0], batches))
+    shapes = jax.eval_shape(function, jax.tree.map(_row_type, batches))
     blank = jax.tree.map(lambda leaf: jnp.zeros((steps, *leaf.shape), leaf.dtype), shapes)
 
     def step(index: jax.Array, results: PyTree) -> PyTree:
-        result = function(jax.tree.map(lambda leaf: leaf[index], batches))
-        return jax.tree.map(lambda whole, part: whole.at[index].set(part), results, result)
+        result = function(take(batches, index))
+        return write_at(results, index, jax.tree.map(lambda part: jax.lax.expand_dims(part, [0]), result))
 
     return jax.lax.fori_loop(0, needed, step, blank)

@@ -11,6 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .lean import computed_once
+from .stages import stage
+
 _GOLDEN = 0x9E3779B9  # keeps zero, which the hash leaves alone, from being a special seed
 
 
@@ -21,10 +24,12 @@ def _mix(word: jax.Array) -> jax.Array:
     return word ^ word >> 16
 
 
+@jax.jit
 def _hash(seed: jax.Array, counter: jax.Array) -> jax.Array:
-    return _mix(_mix(_mix(counter + np.uint32(_GOLDEN)) ^ seed[0]) + seed[1])
+    return computed_once(_mix(_mix(_mix(counter + np.uint32(_GOLDEN)) ^ seed[0]) + seed[1]))
 
 
+@stage(work="brief")
 def seed_of(key: jax.Array) -> jax.Array:
     return jax.random.bits(key, (2,), jnp.uint32)
 
@@ -37,6 +42,12 @@ def fold(seed: jax.Array, number: Any) -> jax.Array:
 def split(seed: jax.Array, count: int) -> jax.Array:
     """(count, 2) seeds."""
     return bits(seed, (count, 2))
+
+
+@stage(work="brief")
+def split_in_three(seed: jax.Array) -> tuple[jax.Array, ...]:
+    """For use between stages."""
+    return tuple(split(seed, 3))
 
 
 def bits(seed: jax.Array, shape: tuple[int, ...]) -> jax.Array:

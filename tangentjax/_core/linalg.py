@@ -42,7 +42,13 @@ def apply(matrix: jax.Array, vector: jax.Array) -> jax.Array:
 
 
 def diagonal(matrix: jax.Array) -> jax.Array:
-    return jnp.diagonal(matrix, axis1=-2, axis2=-1)
+    """Of square matrices, by a strided slice, which compiles faster than a gather."""
+    flat = matrix.reshape(*matrix.shape[:-2], -1)
+    return jax.lax.slice_in_dim(flat, 0, None, matrix.shape[-1] + 1, flat.ndim - 1)
+
+
+def diagonal_matrix(vector: jax.Array) -> jax.Array:
+    return jnp.where(np.eye(len(vector), dtype=bool), vector, 0)
 
 
 def identity_like(matrix: jax.Array) -> jax.Array:

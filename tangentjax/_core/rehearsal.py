@@ -6,6 +6,7 @@ that the trace meets goes to another thread. JAX's own caches then serve the rea
 
 import contextlib
 import contextvars
+import gc
 import os
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -26,6 +27,18 @@ def _compiling_on(threads: ThreadPoolExecutor | None) -> Iterator[None]:
         _compilers.reset(token)
 
 
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Tracing makes many objects that live on, and looking for garbage among them slows it by a tenth."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 def rehearse(jitted: Any, *arguments: Any) -> None:
     """Returns once the stages that `jitted` calls are compiled, and at once if JAX has traced it before."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -34,7 +47,7 @@ def rehearse(jitted: Any, *arguments: Any) -> None:
         return
     threads = ThreadPoolExecutor(min(cores, _MOST_THREADS))
     try:
-        with _compiling_on(threads):
+        with _compiling_on(threads), _without_collection():
             jitted.trace(*arguments)
         threads.shutdown()
     finally:
@@ -45,7 +58,7 @@ def is_rehearsing() -> bool:
     return _compilers.get() is not None
 
 
-def compile_ahead(jitted: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> None:
+def compile_ahead(jitted: Any, arguments: tuple[Any, ...]) -> None:
     """A failure is left for the real call to meet."""
 
     def shape_of(leaf: Any) -> Any:
@@ -54,8 +67,8 @@ def compile_ahead(jitted: Any, arguments: tuple[Any, ...], keywords: dict[str, A
 
     threads = _compilers.get()
     assert threads is not None
-    arguments, keywords = jax.tree.map(shape_of, (arguments, keywords))
+    arguments = jax.tree.map(shape_of, arguments)
     # A stage inside this one is compiled as part of it.
     with _compiling_on(None), jax.core.eval_context():
-        lowered = jitted.lower(*arguments, **keywords)
+        lowered = jitted.lower(*arguments)
     threads.submit(lowered.compile)

@@ -5,24 +5,30 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from .lean import nan_to_num, running_sum, search_sorted
+
 _INCLUSION_STEPS = 12  # of Newton's method on a concave, piecewise linear function
 
 
 def shares(log_values: jax.Array) -> jax.Array:
     """Normalised weights, or zeros if there is no weight at all."""
-    return jnp.nan_to_num(jax.nn.softmax(log_values))
+    return nan_to_num(jax.nn.softmax(log_values))
 
 
 def running_count(flags: jax.Array) -> jax.Array:
-    return jnp.cumsum(flags, dtype=jnp.int32)
+    return running_sum(jnp.int32(flags))
 
 
 def compact(keep: jax.Array, slots: int | None = None) -> tuple[jax.Array, jax.Array]:
     """The indices at which `keep` holds, in order and then padded with zeros, and their number."""
     slots = len(keep) if slots is None else slots
     places = running_count(keep)
-    index = jnp.zeros(slots, jnp.int32).at[jnp.where(keep, places - 1, slots)]
-    return index.set(jnp.arange(len(keep), dtype=jnp.int32), mode="drop"), jnp.minimum(places[-1], slots)
+    index = (
+        jnp.zeros(slots, jnp.int32)
+        .at[jnp.where(keep, places - 1, slots)]
+        .set(jnp.arange(len(keep), dtype=jnp.int32), mode="drop", wrap_negative_indices=False)
+    )
+    return index, jnp.minimum(places[-1], slots)
 
 
 def inclusion_probabilities(sizes: jax.Array, count: Any) -> jax.Array:
@@ -43,11 +49,11 @@ def inclusion_probabilities(sizes: jax.Array, count: Any) -> jax.Array:
 def systematic(inclusion: jax.Array, offset: jax.Array) -> jax.Array:
     """Whether each point is in a systematic sample (Madow 1949), for an `offset` uniform on [0, 1)."""
     certain = inclusion >= 1
-    marks = jnp.floor(jnp.cumsum(jnp.where(certain, 0, inclusion)) + offset)
+    marks = jnp.floor(running_sum(jnp.where(certain, 0, inclusion)) + offset)
     return certain | ((jnp.diff(marks, prepend=0) > 0) & (inclusion > 0))
 
 
 def choice(weights: jax.Array, unit: jax.Array) -> jax.Array:
     """For each uniform number on [0, 1), an index drawn in proportion to the weights."""
-    cumulative = jnp.cumsum(weights)
-    return jnp.minimum(jnp.searchsorted(cumulative, (1 - unit) * cumulative[-1]), len(weights) - 1)
+    cumulative = running_sum(weights)
+    return jnp.minimum(search_sorted(cumulative, (1 - unit) * cumulative[-1]), len(weights) - 1)

@@ -1,22 +1,25 @@
 """`jit` for the stages of a call, with the compiler options that shorten the first one."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
 
-from . import rehearsal
+from . import rehearsal, shelf
 from .trees import PyTree, is_traced
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # On a CPU the older code generator compiles in three fifths of the time, and its code is nearly as fast.
-_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 2}
+_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+_SOME_EFFORT = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
 # How hard LLVM tries, by how much of a run a stage takes. The model's own code gets its full effort.
 _LLVM = {
     "brief": {"xla_backend_optimization_level": 0},
-    "usual": {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True},
+    "usual": _SOME_EFFORT | {"xla_cpu_prefer_vector_width": 128},
+    "heavy": _SOME_EFFORT,
     "model": {},
 }
 _nothing = jax.jit(lambda: 0)
@@ -37,19 +40,36 @@ def inside_trace(arguments: PyTree) -> bool:
     return is_traced((_nothing(), arguments))
 
 
-def stage(function: F | None = None, *, work: str = "usual", **options: Any) -> Any:
-    """A decorator, with or without the options of `jax.jit`. `work` is "brief", "usual" or "model"."""
+def stage(
+    function: F | None = None, *, work: str = "usual", static: tuple[str, ...] = (), **options: Any
+) -> Any:
+    """A decorator, with or without options. A stage takes its arguments by position.
+
+    Args:
+        work: "brief", "usual", "heavy" or "model". It may also be "derivatives", for a stage whose first
+            argument is a model: that is brief if the model `is_slight`.
+        static: The arguments that are compiled in.
+        options: Others for `jax.jit`.
+    """
     if function is None:
-        return functools.partial(stage, work=work, **options)
-    nested = jax.jit(function, **options)
-    quick = jax.jit(function, compiler_options=_QUICK | _LLVM[work], **options)
+        return functools.partial(stage, work=work, static=static, **options)
+    places = tuple(i for i, name in enumerate(inspect.signature(function).parameters) if name in static)
+    nested = jax.jit(function, static_argnums=places, **options)
+
+    @functools.cache
+    def outermost(work: str) -> Any:
+        """Only that may have compiler options."""
+        if not _has_quick_compiler():
+            return nested
+        return jax.jit(function, static_argnums=places, compiler_options=_QUICK | _LLVM[work], **options)
 
     @functools.wraps(function)
-    def call(*arguments: Any, **keywords: Any) -> Any:
+    def call(*arguments: Any) -> Any:
+        jitted = outermost(work if work != "derivatives" else "brief" if arguments[0].is_slight else "model")
         if rehearsal.is_rehearsing():
-            rehearsal.compile_ahead(quick if _has_quick_compiler() else nested, arguments, keywords)
-        # Only an outermost jit may have compiler options.
-        outermost = not inside_trace((arguments, keywords)) and _has_quick_compiler()
-        return (quick if outermost else nested)(*arguments, **keywords)
+            rehearsal.compile_ahead(jitted, arguments)
+        if inside_trace(arguments):
+            return nested(*arguments)
+        return shelf.run(jitted, places, arguments) if shelf.is_open() else jitted(*arguments)
 
     return cast(F, call)

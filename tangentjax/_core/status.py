@@ -106,7 +106,7 @@ _MESSAGES = {
 
 
 def flag(fault: Fault, condition: Any) -> jax.Array:
-    return jnp.where(condition, jnp.int32(fault), jnp.int32(0))
+    return jnp.int32(condition) * np.int32(fault)
 
 
 def is_fatal(status: jax.Array) -> jax.Array:

@@ -7,6 +7,8 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 
+from .lean import computed_once, rows_at
+
 PyTree = Any
 T = TypeVar("T")
 
@@ -32,7 +34,8 @@ def float_dtype() -> Any:
 
 
 def take(tree: T, index: Any) -> T:
-    return jax.tree.map(lambda leaf: leaf[index], tree)
+    """A traced index must lie within the leaves, and not be negative."""
+    return jax.tree.map(lambda leaf: rows_at(leaf, index) if is_traced(index) else leaf[index], tree)
 
 
 def join(*trees: T) -> T:
@@ -40,17 +43,21 @@ def join(*trees: T) -> T:
 
 
 def write_at(tree: T, start: Any, rows: T) -> T:
-    return jax.tree.map(
-        lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, start, 0), tree, rows
-    )
+    def write(whole: jax.Array, part: jax.Array) -> jax.Array:
+        return jax.lax.dynamic_update_slice_in_dim(whole, part, start, 0, allow_negative_indices=False)
+
+    return jax.tree.map(write, tree, rows)
 
 
 def choose(condition: Any, if_true: T, if_false: T) -> T:
     """`where` over trees, with the condition on the leading axes."""
 
+    condition, leading = computed_once(condition), tuple(range(jnp.ndim(condition)))
+
     def pick(a: jax.Array, b: jax.Array) -> jax.Array:
-        trailing = range(jnp.ndim(condition), jnp.ndim(a))
-        return jnp.where(jnp.expand_dims(condition, tuple(trailing)), a, b)
+        if jax.typeof(a) != jax.typeof(b):
+            a, b = jnp.broadcast_arrays(*(jnp.asarray(x, jnp.result_type(a, b)) for x in (a, b)))
+        return jax.lax.select(jax.lax.broadcast_in_dim(condition, jnp.shape(a), leading), a, b)
 
     return jax.tree.map(pick, if_true, if_false)
 

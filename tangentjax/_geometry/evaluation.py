@@ -29,7 +29,7 @@ def pad(points: jax.Array) -> jax.Array:
     return jnp.concatenate([points, jnp.broadcast_to(points[:1], (missing, points.shape[1]))])
 
 
-@stage(work="model", static_argnames="batcher")
+@stage(work="model", static=("batcher",))
 def evaluate(model: Model, theta: jax.Array, count: Any, batcher: Batcher) -> Values:
     """At the first `count` of (slots, s) points within the bounds."""
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from .._core.factoring import invert_lower, upper_root
-from .._core.linalg import matmul
+from .._core.linalg import diagonal, diagonal_matrix, matmul
 from .._target.domain import Domain
 
 
@@ -37,8 +37,8 @@ def fit_frame(points: jax.Array, used: jax.Array, domain: Domain) -> Frame:
     guess = jnp.minimum(domain.width / 4, jnp.where(points[0] == 0, 1, jnp.abs(points[0])))
     spread = jnp.where(moves, largest * deviation, guess)
     floor = jnp.where(moves & (used.sum() > 2 * size), 10 * jnp.finfo(points.dtype).eps ** 0.75, 1)
-    root = upper_root(jnp.vstack([unit / jnp.where(moves, deviation, 1), jnp.diag(floor)]))
-    factor = root.T * jnp.sign(jnp.diag(root))
+    root = upper_root(jnp.vstack([unit / jnp.where(moves, deviation, 1), diagonal_matrix(floor)]))
+    factor = root.T * jnp.sign(diagonal(root))
     inverse = invert_lower(factor)
     scale = spread / jnp.linalg.norm(inverse, axis=0)
     return Frame(points[0] + mean, spread[:, None] * factor, inverse / spread, spread, scale)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from .._core.factoring import absolute_value, cholesky, solve_triangular, upper_root
-from .._core.linalg import gram_matrix, matmul
+from .._core.linalg import diagonal, diagonal_matrix, gram_matrix, matmul
 from .._target.derivatives import expand
 from .._target.domain import Domain
 from .._target.model import Model, Prior, nan_to_impossible
@@ -71,8 +71,9 @@ def prior_slope_and_root(prior: Prior, theta: jax.Array, scale: jax.Array) -> tu
     gradient, curvature = (jnp.where(jnp.isfinite(x), x, 0) for x in parts)
     full = cholesky(curvature).T
     # A prior without curvature, such as an exponential, shows its width in its slope.
-    diagonal = jnp.where(jnp.diag(curvature) == 0, jnp.abs(gradient), jnp.sqrt(jnp.abs(jnp.diag(curvature))))
-    return gradient, jnp.where(jnp.isfinite(full).all(), full, jnp.diag(diagonal))
+    own = jnp.abs(diagonal(curvature))
+    widths = jnp.where(own == 0, jnp.abs(gradient), jnp.sqrt(own))
+    return gradient, jnp.where(jnp.isfinite(full).all(), full, diagonal_matrix(widths))
 
 
 def linearise(model: Model, theta: jax.Array, scale: jax.Array) -> Local:
@@ -90,7 +91,7 @@ def linearise(model: Model, theta: jax.Array, scale: jax.Array) -> Local:
     ridge = jnp.where(
         known > 0, max(1e-7, 100 * model.epsilon) * known, scale / jnp.maximum(jnp.abs(theta), 1)
     )
-    root = add_roots(rows, prior_root, jnp.diag(jnp.sqrt(confined + ridge**2)))
+    root = add_roots(rows, prior_root, diagonal_matrix(jnp.sqrt(confined + ridge**2)))
     log_density = nan_to_impossible(log_fit + model.prior.log_density(theta))
     return Local(theta, log_density, gradient / scale, root / scale)
 
@@ -101,7 +102,7 @@ def _of_squares(model: Model, theta: jax.Array, scale: jax.Array) -> tuple[jax.A
     def outputs(point: jax.Array) -> jax.Array:
         return jnp.append(model.residual(point), model.log_varying(point))
 
-    rows = expand(model, outputs, theta, jnp.diag(scale), scale, 1)
+    rows = expand(model, outputs, theta, diagonal_matrix(scale), scale, 1)
     residual, jacobian = rows[0, :-1], rows[1:, :-1]
     signed = model.observation.signed(residual)
     root = jacobian.T if len(residual) <= _MOST_QR_ROWS else _root_of(gram_matrix(jacobian))
@@ -111,7 +112,9 @@ def _of_squares(model: Model, theta: jax.Array, scale: jax.Array) -> tuple[jax.A
 def _of_prediction(model: Model, theta: jax.Array, scale: jax.Array) -> tuple[jax.Array, ...]:
     """The same from the likelihood of the linearised prediction: the generalised Gauss-Newton metric."""
     observation = model.observation
-    rows = jnp.where(observation.counts, expand(model, model.predict, theta, jnp.diag(scale), scale, 1), 0)
+    rows = jnp.where(
+        observation.counts, expand(model, model.predict, theta, diagonal_matrix(scale), scale, 1), 0
+    )
 
     def log_fit(x: jax.Array) -> jax.Array:
         return observation.log_fit(rows[0] + matmul(x, rows[1:]), model.domain.wrap(theta + scale * x))
@@ -124,5 +127,5 @@ def _of_prediction(model: Model, theta: jax.Array, scale: jax.Array) -> tuple[ja
 
 
 def _root_of(metric: jax.Array) -> jax.Array:
-    unused = jnp.diag(metric) == 0
-    return jnp.where(unused, 0, cholesky(metric + jnp.diag(unused)).T)
+    unused = diagonal(metric) == 0
+    return jnp.where(unused, 0, cholesky(metric + diagonal_matrix(unused)).T)

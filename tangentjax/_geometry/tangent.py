@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from .._core.factoring import eigh, qr
-from .._core.linalg import matmul, pair_index
+from .._core.linalg import diagonal, matmul, pair_index
 
 
 class Tangent(NamedTuple):
@@ -35,7 +35,7 @@ def reduce_to_tangent(rows: jax.Array, size: int, signature: jax.Array | None) -
     residual, hessian = rows[0], rows[1 + size :]
     frame, root = qr(rows[1 : 1 + size].T)
     # QR's signs are arbitrary. Fixed, they make the samples independent of the ambient axes.
-    flips = jnp.where(jnp.diag(root) < 0, -1, 1)
+    flips = jnp.where(diagonal(root) < 0, -1, 1)
     frame, root, signs = frame * flips, root * flips[:, None], jnp.ones(size)
     metric = extend_signature(signature, len(residual))
     dual = frame

@@ -3,10 +3,9 @@
 import html
 import math
 import textwrap
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._core import checks
@@ -34,9 +33,25 @@ def _to_precision(value: float, spread: float) -> str:
     return f"{value:.{min(math.floor(math.log10(max(abs(value), spread))) - last, 16)}e}"
 
 
-@stage
-def _statistics(samples: WeightedSamples, tails: list[float]) -> jax.Array:
-    return jnp.vstack([samples._centred()[0], samples._std(), samples._quantiles(tails)])
+_unwrapped = stage(WeightedSamples._unwrapped, work="brief")
+
+
+def _statistics(samples: WeightedSamples, tails: list[float]) -> Iterator[list[float]]:
+    """Each parameter's mean, deviation and quantiles. In NumPy, so that printing waits for no compiler."""
+    samples._require_single()
+    fields = samples._flat, samples.log_weights, None, samples._domain, samples._layout
+    flat = _unwrapped(WeightedSamples(*fields)) if any(samples._domain.periodic) else samples._flat
+    log_weights = np.asarray(samples.log_weights, float)
+    weights = np.exp(log_weights - np.logaddexp.reduce(log_weights))
+    for column in np.asarray(flat, float).T:
+        origin, order = column[np.argmax(log_weights)], np.argsort(column)
+        mean = origin + (weights * (column - origin)).sum()
+        middles = np.cumsum(weights[order]) - weights[order] / 2
+        yield [
+            mean,
+            np.hypot.reduce(np.sqrt(weights) * (column - mean)),
+            *np.interp(tails, middles, column[order]),
+        ]
 
 
 def summarise(
@@ -44,8 +59,8 @@ def summarise(
 ) -> Summary:
     checks.probability("probability", probability)
     tails = [(1 - probability) / 2, (1 + probability) / 2]
-    fields = samples._flat, samples.log_weights, None, samples._domain, samples._layout
-    table = np.asarray(_statistics(WeightedSamples(*fields), tails)).T.tolist()
+    with np.errstate(all="ignore"):  # a failed run has NaN weights
+        table = list(_statistics(samples, tails))
     rows = [["name", "mean", "sd", *(f"{100 * tail:g}%" for tail in tails)]]
     rows += [
         [name, *(_to_precision(x, row[1]) for x in row)]
@@ -58,13 +73,13 @@ def summarise(
         f"{int(report.jacobian_calls):,} Jacobians, "
         f"{int(report.hessian_calls):,} Hessians ({report.derivatives})",
     ]
-    if report.num_modes > 1:
+    if int(report.num_modes) > 1:
         shares = [f"{share:.1%}" for share in report.mode_shares.tolist()]
         listed = ", ".join(shares[:_MODES_LISTED] + ["..."] * (len(shares) > _MODES_LISTED))
         facts.append(f"{int(report.num_modes)} separate modes, with {listed} of the mass")
     if np.isfinite(log_evidence):
         facts.append(f"log evidence {float(log_evidence):.3f} +/- {float(evidence_error):.3f}")
-    verdict = "OK: every check passed." if report.ok else "NOT OK: do not trust this result."
+    verdict = "NOT OK: do not trust this result." if int(report._status) else "OK: every check passed."
     return Summary(rows, facts, verdict, report.reasons)
 
 

@@ -41,7 +41,7 @@ def _require_prediction(model: Model) -> None:
         )
 
 
-@stage(static_argnames="batcher")
+@stage(static=("batcher",))
 def _evaluate(model: Model, points: jax.Array, batcher: Batcher) -> tuple[jax.Array, jax.Array]:
     """The working coordinates of the user's points, and the flat predictions there."""
     theta = model.domain.wrap(jax.vmap(model.coordinates.from_user)(points))

@@ -111,7 +111,7 @@ class _Audit(NamedTuple):
     calls: jax.Array
 
 
-@stage(work="model", static_argnames=("num_samples", "batcher"))
+@stage(work="model", static=("num_samples", "batcher"))
 def project(
     key: jax.Array, model: Model, base: Base, method: Projection, num_samples: int, batcher: Batcher
 ) -> Draws:

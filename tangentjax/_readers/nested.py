@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy.special import logsumexp
 
 from .._core.trees import is_traced
 from .pytrees import read_pytree
@@ -48,4 +47,4 @@ def may_be_nautilus_tuple(base: Any) -> bool:
 
 
 def is_normalised(log_weights: Any) -> bool:
-    return abs(logsumexp(np.asarray(log_weights))) < _ROUNDING
+    return abs(np.logaddexp.reduce(np.ravel(log_weights))) < _ROUNDING

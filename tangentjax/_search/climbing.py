@@ -8,7 +8,8 @@ import jax.numpy as jnp
 
 from .._core.batching import Batcher
 from .._core.factoring import cholesky
-from .._core.linalg import largest, matmul, outer
+from .._core.lean import nan_to_num, quotient
+from .._core.linalg import diagonal_matrix, largest, matmul, outer
 from .._core.stages import stage
 from .._core.trees import choose, take
 from .._geometry.local import Local, add_roots, conditional_scale, linearise, room_ahead, solve_root
@@ -21,7 +22,7 @@ GRAIN = 2  # Jacobians in a batch
 _NEGLIGIBLE_GAIN, _POLISHED_GAIN = 0.01, 1e-12  # in log density
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e-14, 1e6
 _EASING = 5.0  # damping falls by this after a step that gains half of what was foretold
-_WALL_SHARE = 0.9  # of the way to a bound that a step may go: the model may be singular on it
+_WALL_SHARE = 0.9  # of the way to a bound that a step may go
 _MEMORY = 2.0  # the damping's scale widens by at most this a step (after More 1978)
 _FIRST_SCALE = 1e-3  # of a parameter's size, for the first finite differences
 _LEAST_CURVATURE = 0.2  # of the old one along a step, in a BFGS update (Powell 1978)
@@ -64,7 +65,12 @@ def step_allowance(model: Model, steps: int) -> int:
     return steps * (1 + (model.observation.form == "scalar") * (1 + model.size // 6))
 
 
-@stage(work="model", static_argnames="batcher")
+def step_price(model: Model) -> int:
+    """In evaluations."""
+    return derivatives.cost(model, 1).evaluations(model.size) * step_allowance(model, 1)
+
+
+@stage(work="derivatives", static=("batcher",))
 def climb(model: Model, starts: Starts, halving: Any, allowance: Any, batcher: Batcher) -> Ends:
     """Climbs from each start, spending at most `allowance` evaluations.
 
@@ -76,8 +82,8 @@ def climb(model: Model, starts: Starts, halving: Any, allowance: Any, batcher: B
 
     # `ran` counts the Jacobians as they were planned, and as a mesh's padding made them.
     def running(climbers: _Climber, step: jax.Array, ran: jax.Array) -> jax.Array:
-        quota = SLOTS >> jnp.minimum(step // halving, 3)
-        affordable = batcher.affordable(allowance // price - ran[0], GRAIN)
+        quota = SLOTS >> jnp.minimum(quotient(step, halving), 3)
+        affordable = batcher.affordable(quotient(jnp.maximum(allowance, 0), price) - ran[0], GRAIN)
         return jnp.int32(jnp.minimum((climbers.steps_left > 0).sum(), jnp.minimum(quota, affordable)))
 
     def advance(state: tuple[_Climber, Any, Any]) -> tuple[_Climber, Any, Any]:
@@ -86,7 +92,7 @@ def climb(model: Model, starts: Starts, halving: Any, allowance: Any, batcher: B
         active = climbers.steps_left > 0
         # Heights are compared as differences, which float32 resolves.
         lead = climbers.promise - jnp.where(active, climbers.promise, -jnp.inf).max()
-        order = largest(jnp.where(active, jnp.nan_to_num(lead).clip(-1e30), -jnp.inf), SLOTS)
+        order = largest(jnp.where(active, nan_to_num(lead).clip(-1e30), -jnp.inf), SLOTS)
         before = take(climbers, order)
         one = partial(_advance, model, step == 0)
         after, more = batcher.map(one, before, derivatives.working_bytes(model, 1), count, GRAIN)
@@ -109,9 +115,9 @@ def climb(model: Model, starts: Starts, halving: Any, allowance: Any, batcher: B
 
 def _begin(model: Model, start: Starts) -> _Climber:
     theta, zero = start.theta, jnp.zeros(())
-    size = jnp.minimum(jnp.maximum(jnp.abs(theta), jnp.nan_to_num(model.prior.spread)), model.domain.width)
+    size = jnp.minimum(jnp.maximum(jnp.abs(theta), nan_to_num(model.prior.spread)), model.domain.width)
     size = jnp.where(size > 0, size, jnp.minimum(model.domain.width, 1))
-    blank = Local(theta, zero - jnp.inf, jnp.zeros_like(theta), jnp.diag(1 / size))
+    blank = Local(theta, zero - jnp.inf, jnp.zeros_like(theta), diagonal_matrix(1 / size))
     steps = jnp.int32(start.steps)
     tolerance = zero + jnp.where(start.polish, max(_POLISHED_GAIN, 10 * model.epsilon), _NEGLIGIBLE_GAIN)
     return _Climber(
@@ -138,7 +144,7 @@ def _advance(model: Model, first: jax.Array, climber: _Climber) -> _Climber:
             point._replace(root=_secant_root(climber, reached, first)) for point in (old, reached)
         )
     else:
-        reached = reached._replace(root=add_roots(reached.root, jnp.diag(climber.tether)))
+        reached = reached._replace(root=add_roots(reached.root, diagonal_matrix(climber.tether)))
     here = choose(accepted, reached, old)
     scale = jnp.minimum(conditional_scale(here.root), jnp.where(first, jnp.inf, _MEMORY * climber.scale))
 
@@ -146,7 +152,7 @@ def _advance(model: Model, first: jax.Array, climber: _Climber) -> _Climber:
     step = climber.trial - old.theta
     along = (matmul(old.root, step) ** 2).sum() / ((step / scale) ** 2).sum()
     eased = climber.damping / jnp.where(gain > climber.foretold / 2, _EASING, 1)
-    raised = 4 * climber.damping + 2 * jnp.nan_to_num(along)
+    raised = 4 * climber.damping + 2 * nan_to_num(along)
     damping = jnp.where(
         first, climber.damping, jnp.maximum(jnp.where(accepted, eased, raised), _LEAST_DAMPING)
     )
@@ -156,13 +162,12 @@ def _advance(model: Model, first: jax.Array, climber: _Climber) -> _Climber:
     brake = jnp.abs(here.gradient * scale) / room
 
     def newton(damping: jax.Array) -> tuple[jax.Array, jax.Array]:
-        root = add_roots(here.root, jnp.diag(jnp.sqrt(damping) / scale))
+        root = add_roots(here.root, diagonal_matrix(jnp.sqrt(damping) / scale))
         white = solve_root(root, here.gradient, transposed=True)
         return solve_root(root, white), (white**2).sum() / 2
 
     steps, gains = jax.vmap(newton)(jnp.stack([damping + brake, brake, 0 * brake]))
-    lower, upper = model.domain.walls
-    step = jnp.clip(steps[0], _WALL_SHARE * (lower - here.theta), _WALL_SHARE * (upper - here.theta))
+    step = model.domain.limit(here.theta, steps[0], _WALL_SHARE)
     foretold = (here.gradient * step).sum() - (matmul(here.root, step) ** 2).sum() / 2
     usable = here.is_finite() & jnp.isfinite(step).all()
     stalled = ~first & (gains[0] < climber.tolerance / 100) & ~accepted
@@ -200,6 +205,6 @@ def _secant_root(climber: _Climber, reached: Local, first: jax.Array) -> jax.Arr
     opening = jnp.sqrt(10 * jnp.abs(reached.gradient) / size + 1 / size**2 + climber.tether**2)
     return jnp.where(
         first,
-        add_roots(reached.root, jnp.diag(opening)),
+        add_roots(reached.root, diagonal_matrix(opening)),
         jnp.where(jnp.isfinite(updated).all(), updated, old.root),
     )

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core.lean import log_sum_exp, nan_to_num
 from .._core.linalg import einsum, largest, log_abs_diagonal
 from .._core.stages import stage
 from .._core.trees import choose, join, take
@@ -35,7 +36,7 @@ class Peaks(NamedTuple):
 
     @property
     def log_total(self) -> jax.Array:
-        return jax.nn.logsumexp(self.log_mass)
+        return log_sum_exp(self.log_mass)
 
     @property
     def weighty(self) -> jax.Array:
@@ -58,7 +59,7 @@ def squared_distances(local: Local, theta: jax.Array, domain: Domain) -> jax.Arr
     return (einsum("pab,pnb->pna", local.root, offsets) ** 2).sum(-1)
 
 
-@stage
+@stage(work="brief")
 def with_ends(peaks: Peaks, ends: Ends, domain: Domain) -> Peaks:
     """Each end joins the highest peak that it coincides with, or becomes one."""
     local = join(peaks.local, ends.local._replace(theta=domain.wrap(ends.local.theta)))
@@ -77,7 +78,7 @@ def with_ends(peaks: Peaks, ends: Ends, domain: Domain) -> Peaks:
     distinct = usable & (owner == jnp.arange(len(owner)))
     log_mass = jnp.where(distinct, log_mass, -jnp.inf)
     local = local._replace(log_density=jnp.where(distinct, height, -jnp.inf))
-    kept = largest(jnp.nan_to_num(log_mass - log_mass.max(), nan=-jnp.inf), CAPACITY)
+    kept = largest(nan_to_num(log_mass - log_mass.max(), nan=-jnp.inf), CAPACITY)
     return take(Peaks(local, log_mass, jnp.where(distinct, hits, 0)), kept)
 
 

@@ -26,6 +26,7 @@ class Region(NamedTuple):
             prior.domain, jnp.where(known, prior.centre, init), jnp.where(known, prior.spread, guessed)
         )
 
+    @jax.jit
     def at(self, unit: jax.Array) -> jax.Array:
         """Uniform between two bounds, log-logistic beside one, and logistic with none."""
         domain, unit = self.domain, jnp.clip(unit, _EDGE, 1 - _EDGE)

@@ -13,11 +13,10 @@ from .._core.stages import stage
 from .._core.status import Fault, flag, raise_if_fatal
 from .._core.trees import repeat_while
 from .._geometry.evaluation import GRAIN
-from .._target import derivatives
 from .._target.model import Calls, Model
 from . import peaks as catalogue
 from . import scanning, sweeping, tempering
-from .climbing import NEVER, SLOTS, Ends, Starts, climb, step_allowance
+from .climbing import NEVER, SLOTS, Ends, Starts, climb, step_allowance, step_price
 from .peaks import Peaks
 from .region import Region
 from .state import Effort, Search, evaluations_left, is_exhausted
@@ -50,11 +49,6 @@ def begin(model: Model, init: jax.Array) -> Search:
     )
 
 
-@stage(work="brief")
-def _split(seed: jax.Array) -> tuple[jax.Array, ...]:
-    return tuple(chance.split(seed, 3))
-
-
 def run(
     seed: jax.Array,
     model: Model,
@@ -64,8 +58,8 @@ def run(
     watch: Callable[[Search], None],
 ) -> Search:
     """Carries a search on to its end. `watch` sees the state after each step."""
-    start_seed, cool_seed, sweep_seed = _split(seed)
-    price, stretch = _step_price(model), step_allowance(model, 1)
+    start_seed, cool_seed, sweep_seed = chance.split_in_three(seed)
+    price, stretch = step_price(model), step_allowance(model, 1)
 
     def start(state: Search) -> Search:
         starts, allowance = _scatter(start_seed, state, effort, price, stretch)
@@ -96,14 +90,10 @@ def run(
 
 def has_work(model: Model, state: Search, effort: Effort, batcher: Batcher) -> bool:
     """Whether `run` would take any step."""
-    return any(_agenda(state, effort, _step_price(model), batcher))
+    return any(_agenda(state, effort, step_price(model), batcher))
 
 
-def _step_price(model: Model) -> int:
-    return derivatives.cost(model, 1).evaluations(model.size) * step_allowance(model, 1)
-
-
-@stage(work="brief", static_argnames="batcher")
+@stage(work="brief", static=("batcher",))
 def _agenda(state: Search, effort: Effort, price: Any, batcher: Batcher) -> _Agenda:
     size, left, particles = len(state.resolution), evaluations_left(state, effort), state.particles
     sound = state.status == 0

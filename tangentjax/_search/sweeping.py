@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from .._core import chance
 from .._core.batching import Batcher
+from .._core.lean import nan_to_num
 from .._core.linalg import largest
 from .._core.selecting import choice
 from .._core.stages import stage
@@ -49,7 +50,7 @@ def _expects_more(state: Search) -> jax.Array:
     return (state.sweeps > 0) & (is_crowded(state.peaks) | ~is_covered(state.peaks))
 
 
-@stage(work="brief", static_argnames="batcher")
+@stage(work="brief", static=("batcher",))
 def _survey(
     seed: jax.Array, state: Search, effort: Effort, batcher: Batcher
 ) -> tuple[Scan, jax.Array, jax.Array]:
@@ -62,7 +63,7 @@ def _survey(
     tempered = (state.sweeps == 0) & (state.particles.levels > 0)
     scattered = jnp.where(tempered, jnp.resize(state.particles.unit, scattered.shape), scattered)
 
-    weighty = jnp.exp(jnp.nan_to_num(peaks.log_mass - peaks.log_mass[0], nan=-jnp.inf) / 2)
+    weighty = jnp.exp(nan_to_num(peaks.log_mass - peaks.log_mass[0], nan=-jnp.inf) / 2)
     originals = peaks.local.theta[choice(weighty, (jnp.arange(_GUESSES) + 0.5) / _GUESSES)]
     copies, _ = guess_copies(copy_seed, region.domain, originals)
 

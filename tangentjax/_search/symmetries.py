@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from .._core import chance
+from .._core.lean import computed_once, quotient
 from .._target.domain import Domain
 
 _LONGEST_BLOCK, _MOST_STRIDE = 6, 6
@@ -37,7 +38,7 @@ def guess_copies(seed: jax.Array, domain: Domain, theta: jax.Array) -> tuple[jax
     count, size = theta.shape
     unit = chance.uniform(seed, (count, size + 7))
     each, (kind, first, second, length, stride, manner, crowd) = unit[:, :size], unit[:, size:].T[..., None]
-    axis, exchange = jnp.arange(size), kind < _EXCHANGES
+    axis, exchange = jnp.arange(size, dtype=jnp.int32), kind < _EXCHANGES
 
     # Some parameters are negated, reflected in their range or shifted by half of it, and any angle may turn.
     chosen = (axis == jnp.floor(first * size)) | (each < crowd**2 / 2)
@@ -47,7 +48,7 @@ def guess_copies(seed: jax.Array, domain: Domain, theta: jax.Array) -> tuple[jax
     offset = jnp.where(
         shifted, jnp.sign(middle - theta) * domain.width / 2, 2 * middle * (chosen & reflected)
     )
-    quarters = jnp.array(_QUARTER_TURNS, theta.dtype)[jnp.int32(each * 64) % 8]
+    quarters = jnp.array(_QUARTER_TURNS, theta.dtype)[jnp.int32(each * 64) & 7]
     offset += jnp.where(domain.wraps & ~exchange, domain.width * quarters / 4, 0)
 
     # Labels lie in blocks, as in (a1, b1, a2, b2), or in strides, as in (a1, a2, b1, b2).
@@ -56,15 +57,24 @@ def guess_copies(seed: jax.Array, domain: Domain, theta: jax.Array) -> tuple[jax
 
     strided = manner < 0.5
     step = jnp.where(strided, 2 + below(stride, max(min(_MOST_STRIDE, size // 2) - 1, 1)), 1)
-    longest = jnp.where(strided, size // step, min(_LONGEST_BLOCK, size // 2))
+    longest = jnp.where(strided, quotient(size, step), min(_LONGEST_BLOCK, size // 2))
     members = jnp.where(crowd < 0.4, longest - below(length, 2), 1 + below(length, longest)).clip(1)
-    gap = jnp.where(strided, 1 + below(second, step - 1), members * (1 + below(second, size // members - 1)))
+    gap = jnp.where(
+        strided, 1 + below(second, step - 1), members * (1 + below(second, quotient(size, members) - 1))
+    )
     start = below(first, size - gap - (members - 1) * step)
+    start, gap, step, members = computed_once((start, gap, step, members))
 
     def in_block(start: jax.Array) -> jax.Array:
-        return exchange & (axis >= start) & ((axis - start) % step == 0) & (axis - start < members * step)
+        return (
+            exchange
+            & (axis >= start)
+            & (jax.lax.rem(axis - start, step) == 0)
+            & (axis - start < members * step)
+        )
 
     source = (axis + gap * in_block(start) - gap * in_block(start + gap)).clip(0, size - 1)
-    maps = Symmetries(jnp.int32(source), jnp.where(chosen & ~shifted, -1, 1).astype(theta.dtype), offset)
+    sign = jnp.where(chosen & ~shifted, -1, 1).astype(theta.dtype)
+    maps = computed_once(Symmetries(jnp.int32(source), sign, offset))
     guess = domain.wrap(maps.of(theta))
     return jnp.where(domain.contains(guess)[:, None], guess, theta), maps

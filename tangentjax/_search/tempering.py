@@ -11,6 +11,7 @@ import numpy as np
 
 from .._core import chance
 from .._core.batching import Batcher
+from .._core.lean import nan_to_num
 from .._core.selecting import choice, shares
 from .._core.stages import stage
 from .._core.trees import choose, repeat, take
@@ -96,8 +97,8 @@ def _accept(
 
 def _reweight(particles: Particles, offset: jax.Array) -> Particles:
     count, top = len(particles.unit), particles.log_ratio.max()
-    rises = (1 - particles.beta) * jnp.geomspace(_SMALLEST_RISE, 1, _RISES)
-    weights = jnp.nan_to_num(jnp.exp(rises[:, None] * (particles.log_ratio - top)))
+    rises = (1 - particles.beta) * jnp.asarray(np.geomspace(_SMALLEST_RISE, 1, _RISES), float)
+    weights = nan_to_num(jnp.exp(rises[:, None] * (particles.log_ratio - top)))
     effective = weights.sum(1) ** 2 / (weights**2).sum(1)
     level = jnp.maximum((effective >= _KEPT_SHARE * effective[0]).sum() - 1, 0)
     picked = choice(shares(jnp.log(weights[level])), (jnp.arange(count) + offset) / count)

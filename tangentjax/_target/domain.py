@@ -30,6 +30,8 @@ class Domain:
     @property
     def walls(self) -> tuple[jax.Array, jax.Array]:
         """The bounds that cannot be crossed."""
+        if not any(self.periodic):
+            return self.lower, self.upper
         return jnp.where(self.wraps, -jnp.inf, self.lower), jnp.where(self.wraps, jnp.inf, self.upper)
 
     def contains(self, theta: jax.Array) -> jax.Array:
@@ -44,6 +46,10 @@ class Domain:
 
     def clip(self, theta: jax.Array) -> jax.Array:
         return jnp.clip(theta, *self.walls)
+
+    def limit(self, theta: jax.Array, step: jax.Array, share: float) -> jax.Array:
+        """The step, cut to that share of the way to a bound, since the model may be singular on one."""
+        return jnp.clip(step, *(share * (wall - theta) for wall in self.walls))
 
     def log_volume(self) -> jax.Array:
         """Over the bounded parameters only."""

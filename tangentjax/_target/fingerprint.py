@@ -20,6 +20,15 @@ _PLAIN = (numbers.Number, str, bytes, np.generic, np.dtype, type(None), range, s
 # A walk through a model's Python state ends here, so that a large object graph costs little.
 _MOST_VISITS = 20_000
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+# These call none of the user's Python, and have derivatives of every order in both modes.
+_ORDINARY = """
+abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim cbrt ceil clamp
+complex concatenate cond conj convert_element_type copy cos cosh cumsum div dot_general dynamic_slice
+dynamic_update_slice eq erf erfc exp exp2 expm1 fft floor gather ge gt imag integer_pow iota is_finite jit
+le log log1p logistic lt max min mul ne neg not or pad pow real reduce_and reduce_max reduce_min reduce_or
+reduce_sum rem reshape rev round rsqrt scan scatter-add select_n sign sin sinh slice split sqrt square
+squeeze stack stop_gradient sub tan tanh tile transpose unstack
+"""
 
 
 class ByIdentity:
@@ -49,6 +58,10 @@ def equations(jaxpr: Jaxpr) -> Iterator[Any]:
         yield equation
         for inner in jaxprs_in_params(equation.params):
             yield from equations(inner)
+
+
+def is_ordinary(jaxpr: Jaxpr) -> bool:
+    return {equation.primitive.name for equation in equations(jaxpr)} <= set(_ORDINARY.split())
 
 
 def key_of(jaxpr: Jaxpr, closed_over: list[Any]) -> Hashable:

@@ -11,7 +11,10 @@ from .coordinates import Coordinates
 from .domain import Domain
 from .layout import Layout
 from .observation import Observation
+from .probe import work_of
 from .program import Program
+
+_SLIGHT_WORK = 5000
 
 
 class Calls(NamedTuple):
@@ -96,6 +99,12 @@ class Model:
     @property
     def callable_anywhere(self) -> bool:
         return self.derivatives != "given"
+
+    @property
+    def is_slight(self) -> bool:
+        """Whether a call is so little work that optimising its derivatives would cost more than it saves."""
+        parts = jax.tree.leaves(self, lambda part: isinstance(part, Program))
+        return sum(work_of(part.code) for part in parts if isinstance(part, Program)) <= _SLIGHT_WORK
 
     def predict(self, theta: jax.Array) -> jax.Array:
         """The expensive part."""

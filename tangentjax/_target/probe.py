@@ -1,13 +1,14 @@
 """What can be learned about a model by tracing it, without running it."""
 
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 from jax.extend.core import jaxprs_in_params
 
-from .fingerprint import equations
+from .fingerprint import equations, is_ordinary
 from .flow import blank, size_of, variables
 from .program import Code, Program
 
@@ -17,15 +18,6 @@ _MOST_REVERSE_PASSES = 1000
 _MOST_NESTED_OPERATIONS = 1000
 # The compiler fuses most intermediate arrays away; this many of the largest are taken to be alive at once.
 _LIVE_ARRAYS = 2
-# These have derivatives of every order in both modes, so a program of them needs no trial, which is slow.
-_ORDINARY = """
-abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim cbrt ceil clamp
-complex concatenate cond conj convert_element_type copy cos cosh cumsum div dot_general dynamic_slice
-dynamic_update_slice eq erf erfc exp exp2 expm1 fft floor gather ge gt imag integer_pow iota is_finite jit
-le log log1p logistic lt max min mul ne neg not or pad pow real reduce_and reduce_max reduce_min reduce_or
-reduce_sum rem reshape rev round rsqrt scan scatter-add select_n sign sin sinh slice split sqrt square
-squeeze stack stop_gradient sub tan tanh tile transpose unstack
-"""
 
 
 class Route(NamedTuple):
@@ -45,8 +37,7 @@ def _inputs(code: Code) -> tuple[Program, jax.ShapeDtypeStruct]:
 @functools.lru_cache(maxsize=256)
 def choose_route(code: Code, asked: str, is_scalar: bool) -> Route:
     """The cheapest that works, unless a mode is `asked` for."""
-    shapes, operations = _inputs(code), [equation.primitive.name for equation in equations(code.jaxpr)]
-    is_ordinary = set(operations) <= set(_ORDINARY.split())
+    shapes, operations = _inputs(code), list(equations(code.jaxpr))
 
     def allows(*transforms: Callable[..., Any]) -> bool:
         def derivative(program: Program, point: jax.Array) -> jax.Array:
@@ -54,7 +45,7 @@ def choose_route(code: Code, asked: str, is_scalar: bool) -> Route:
                 point
             )
 
-        if is_ordinary:
+        if is_ordinary(code.jaxpr):  # a trial is slow
             return True
         try:
             jax.eval_shape(derivative, *shapes)
@@ -102,6 +93,15 @@ def call_bytes(code: Code) -> int:
     point = code.jaxpr.invars[-1]
     own = size_of(point) * blank(point).dtype.itemsize
     return _LIVE_ARRAYS * max([own, *_varying_bytes(code.jaxpr, [point])])
+
+
+@functools.lru_cache(maxsize=256)
+def work_of(code: Code) -> float:
+    """The numbers that one call reads and writes, or infinity if it has a loop."""
+    steps = list(equations(code.jaxpr))
+    if any(step.primitive.name in ("scan", "while") for step in steps):
+        return math.inf
+    return sum(size_of(atom) for step in steps for atom in (*step.invars, *step.outvars))
 
 
 def unused_leaves(function: Callable[[Any], Any], tree: Any) -> list[bool]:

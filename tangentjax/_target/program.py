@@ -1,9 +1,10 @@
 """A function traced once, as a pytree: its arrays are leaves, and its code is known by what it computes."""
 
 import dataclasses
+import functools
+import hashlib
 import weakref
 from collections.abc import Callable, Hashable
-from functools import partial
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ from jax.extend.core import Jaxpr, Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from .._core.trees import PyTree, float_dtype, is_traced, record, static
-from .fingerprint import key_of
+from .fingerprint import is_ordinary, key_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -21,6 +22,16 @@ class Code:
 
     jaxpr: Jaxpr  # of the constants and then the arguments
     outputs: Any  # their structure
+
+    @functools.cached_property
+    def lasting_name(self) -> str | None:
+        """The same in any process. Code with a callback or a custom rule has none."""
+        text = repr((key_of(self.jaxpr, []), self.outputs))
+        return (
+            hashlib.sha256(text.encode()).hexdigest()
+            if is_ordinary(self.jaxpr) and " at 0x" not in text
+            else None
+        )
 
 
 _KNOWN: weakref.WeakValueDictionary[Hashable, Code] = weakref.WeakValueDictionary()
@@ -60,7 +71,7 @@ class Program:
         constants = [constant for constant, is_used in zip(constants, used, strict=False) if is_used]
         return cls(tuple(constants), _KNOWN.setdefault(key, Code(jaxpr, outputs)))
 
-    @partial(jax.jit, inline=True)
+    @functools.partial(jax.jit, inline=True)
     def __call__(self, *arguments: PyTree) -> PyTree:
         return self._run(*arguments)
 

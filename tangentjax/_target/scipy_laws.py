@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import special
 
 from .._core.trees import is_traced, record, static
 from . import marginals
@@ -16,7 +15,7 @@ from .marginals import LINE, UNIT, Marginal, Shape
 # A table's knots are even in arcsinh, out to 45 deviations. Cubics through them are good to about 1e-8.
 _KNOTS, _EDGE = 1201, 4.5
 _LOWEST_LOG_DENSITY = -1e30  # so that a table fits float32
-_ONE_DEVIATION = special.ndtr(np.array([-1.0, 0.0, 1.0]))
+_ONE_DEVIATION = np.array([math.erfc(-z / 2**0.5) / 2 for z in (-1, 0, 1)])
 
 
 @record
@@ -190,6 +189,8 @@ def read(name: str, law: Any) -> tuple[Any, Shape]:
     if "multivariate_normal_frozen" in kinds:
         return CorrelatedNormal(law.mean, np.linalg.cholesky(law.cov)), law.mean.shape
     if "dirichlet_frozen" in kinds:
+        from scipy import special  # slow to import, and loaded by now
+
         a = np.asarray(law.alpha, float)
         mean, variance = special.digamma(a), special.polygamma(1, a)
         log_beta = special.gammaln(a).sum() - special.gammaln(a.sum())
