@@ -175,16 +175,12 @@ def test_checkpoints_are_refused_under_a_trace_and_with_projection(tmp_path):
     assert not os.listdir(tmp_path)
 
 
-def fixture_run(path, **options):
-    """With data that are the same bits on every machine."""
-    return tj.sample(KEY, decay_target(data=DATA.round(6)), INIT, 2000, checkpoint=path, **options)
-
-
-@pytest.mark.parametrize("version", [1, 2])
-def test_the_checkpoint_of_each_format_still_resumes(version, tmp_path):
+@pytest.mark.parametrize(("name", "count"), [("1", 2000), ("2", 2000), ("2-large", 25_000), ("3", 25_000)])
+def test_the_checkpoint_of_each_format_still_resumes(name, count, tmp_path):
     """Never remake these files. Each is the decay fit, stopped while it was refining."""
-    path = shutil.copy(known.SAVED / f"checkpoint-{version}.npz", tmp_path)
-    before, result = spent(path), fixture_run(path)
+    path = shutil.copy(known.SAVED / f"checkpoint-{name}.npz", tmp_path)
+    target = decay_target(data=DATA.round(6))  # the same bits on every machine
+    before, result = spent(path), tj.sample(KEY, target, INIT, count, checkpoint=path)
     assert 0 < before < result.diagnostics.alpha_calls
     decay_exact().check(result)
 

@@ -24,6 +24,7 @@ _BY_WEIGHT, _BY_DISAGREEMENT, _BY_REMOTENESS, _EVENLY = 0.4, 0.45, 0.08, 0.07
 _OUTLIERS = 16  # so many draws may have any weight without starving the others of their chance
 _RATES = 2.0 ** np.arange(-8, 5)  # times the chances; at the last every draw is audited
 _LARGEST_LOG_WEIGHT = 30.0  # over the mean, so that squares stay within float32
+REMEMBERED_PROBES = 512.0  # what a running estimate of the error is worth beside a new audit
 
 
 class Probes(NamedTuple):

@@ -21,6 +21,7 @@ from .._search.state import NUM_STARTS, Effort, Search, faults
 from .._target import derivatives
 from .._target.model import Calls, Model
 from . import growth, rounds, seeding, verdict
+from .emulator import Emulator
 from .finished import Finished
 from .mirroring import Mirrors
 from .modes import mode_shares
@@ -31,6 +32,7 @@ from .rounds import Setting, State
 from .sampling import Sequences
 from .scouting import Camps
 from .seeding import Planting, Seeds
+from .tuition import LEAST_SAMPLES
 
 _SEED_SHARE = 0.3  # of the budget that the search leaves
 
@@ -162,6 +164,7 @@ def _begin(
         Reservoir.empty(num_samples, size),
         Totals.zero(),
         monitor,
+        Emulator.blank(size) if num_samples >= LEAST_SAMPLES else None,
         status,
     )
 

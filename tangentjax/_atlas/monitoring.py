@@ -10,9 +10,10 @@ from .._core.linalg import diagonal, matmul
 from .._core.selecting import shares
 from .._geometry.evaluation import GRAIN
 from .._target.model import Calls
-from .audit import Audited, ErrorCurve
+from .audit import REMEMBERED_PROBES, Audited, ErrorCurve
 from .options import Limits, error_limit
 from .sampling import Batch
+from .tuition import LEAST_SAMPLES, LESSON, USUAL_COST, Duties, Tuition
 
 LEAST_ROUNDS, LEAST_DRAWS = 6, 3072  # of learning, and in each of them
 # Efficiencies: one that learning hardly betters, a fair one, and one at which draws become worth keeping.
@@ -24,7 +25,6 @@ USUAL_SAMPLES = 100_000
 _GOAL, _LEAST_GOAL, _COSTLY = 0.7, 0.42, 2.5
 _THINNING_LOSS = 1.1  # of the effective size
 _SMOOTHING, _QUICK_SMOOTHING = 0.4, 0.7  # the newest round's share in the running estimates
-_REMEMBERED_PROBES = 512.0  # what the running estimate of the surrogate's error is worth beside an audit
 # An error this small for each of the first few parameters is lost in the noise of the usual samples.
 _NEGLIGIBLE_ERROR, _FIRST_FEW = 0.0025, 7
 _MOST_SAVED = 0.4  # of the budget, for finishing with a mixture that learning could still better
@@ -58,6 +58,7 @@ class Outcome(NamedTuple):
     inside: jax.Array  # of those tries
     scouted: Any
     unreached: Any
+    duties: Duties
     probes: jax.Array
     scouts: Calls
     charts: Calls
@@ -75,7 +76,8 @@ class Monitor(NamedTuple):
     futile: jax.Array  # whether true values are cheaper than enough charts
     efficiency: jax.Array
     inside: jax.Array  # the share of tries within the bounds
-    curve: ErrorCurve
+    curve: ErrorCurve  # of the charts
+    tuition: Tuition
     covariance: jax.Array  # (s, s), in the frame
     unreached: jax.Array  # the mass that the latest scouts found
     missing: jax.Array  # the mass that the kept samples lack for that reason
@@ -99,6 +101,7 @@ class Monitor(NamedTuple):
             efficiency=zero + FAIR_EFFICIENCY,
             inside=zero + 1,
             curve=ErrorCurve.unknown(),
+            tuition=Tuition.start(no),
             covariance=jnp.eye(size),
             unreached=zero,
             missing=zero,
@@ -121,9 +124,20 @@ class Monitor(NamedTuple):
         return ~(diagonal(self.covariance).sum() < _WIDEST)
 
     @property
+    def share_with_charts(self) -> jax.Array:
+        return jnp.where(self.exact, 1, self.curve.share_for(error_limit(self.size) / 2))
+
+    @property
     def needed_share(self) -> jax.Array:
         """Of true values among the samples."""
-        return jnp.where(self.exact, 1, self.curve.share_for(error_limit(self.size) / 2))
+        return jnp.minimum(self.share_with_charts, self.tuition.share_for(error_limit(self.size) / 2))
+
+    @property
+    def emulating(self) -> jax.Array:
+        return self.needed_share < self.share_with_charts
+
+    def may_emulate(self, limits: Limits) -> jax.Array:
+        return (limits.num_samples >= LEAST_SAMPLES) & ~self.exact & ~self.tuition.barred
 
     @property
     def roughness(self) -> jax.Array:
@@ -154,7 +168,9 @@ class Monitor(NamedTuple):
         cheapest = jnp.minimum(cost, jnp.maximum(limits.num_samples * self.needed_share, limits.least_audit))
         saving = self.exact | ((self.learned >= LEAST_ROUNDS) & (cheapest <= _OUT_OF_REACH * left))
         most = jnp.where(self.efficiency < POOR_EFFICIENCY, _MOST_SAVED, 1) * limits.evaluations
-        reserve = jnp.where(saving, jnp.minimum(_MARGIN * cost, most), least)
+        lessons = jnp.minimum(jnp.minimum(cost, USUAL_COST), _MOST_SAVED * limits.evaluations)
+        lessons *= self.may_emulate(limits) & (lessons > 2 * LESSON) & (limits.most_audit > lessons)
+        reserve = jnp.where(saving, jnp.minimum(_MARGIN * cost, most), jnp.maximum(least, lessons))
         reserve = jnp.where((cost <= limits.least_audit) & ~self.exact, jnp.minimum(reserve, least), reserve)
         return jnp.maximum(left - reserve, 0)
 
@@ -177,7 +193,7 @@ class Monitor(NamedTuple):
         # New charts soon outdate an error.
         error_rate = jnp.where(self.keeping, rate, rate**0.5) * (outcome.probes > 0)
         # A small audit is noisy, and the large one that a false alarm calls for should settle the matter.
-        by_size = outcome.probes / (outcome.probes + _REMEMBERED_PROBES)
+        by_size = outcome.probes / (outcome.probes + REMEMBERED_PROBES)
         error_rate = jnp.where(self.keeping & ~self.futile, by_size, error_rate)
         found = outcome.unreached > _NEGLIGIBLE_MASS
         return self._replace(
@@ -185,7 +201,8 @@ class Monitor(NamedTuple):
             rounds=self.rounds + 1,
             efficiency=jnp.exp(blend(jnp.log(self.efficiency), jnp.log(audited.efficiency))),
             inside=blend(self.inside, inside, jnp.maximum(rate, _QUICK_SMOOTHING)),
-            curve=blend(self.curve, audited.curve, error_rate),
+            curve=blend(self.curve, audited.curve, error_rate * ~outcome.duties.emulate),
+            tuition=self.tuition.after(outcome.duties, audited.curve, audited.probed.sum(dtype=jnp.int32)),
             covariance=blend(self.covariance, matmul(offsets.T * weights, offsets)),
             unreached=jnp.where(outcome.scouted, outcome.unreached, self.unreached),
             # A round that cannot afford its scouts counts too.

@@ -25,6 +25,7 @@ from .monitoring import (
 )
 from .options import Limits
 from .pool import SURPLUS_DRAWS, Totals
+from .tuition import LESSON, MOST_VALUES, Duties
 
 _DRAWS_A_COMPONENT = 256
 _LEARNING_ERROR = 0.2  # that the weights may have while the mixture learns from them
@@ -51,6 +52,7 @@ class Plan(NamedTuple):
     scout: jax.Array
     scouting: jax.Array  # the evaluations that scouts may spend
     wants: Wants
+    duties: Duties
     precision: jax.Array  # (s, s), of the whole posterior in the frame
 
 
@@ -68,9 +70,8 @@ def plan(
     # A small budget is spread over several rounds, since each shows where the next should spend.
     whole = computed_once(monitor.spare(limits))
     spare = jnp.maximum(_PART * whole, jnp.minimum(whole, GRAIN + 2 * prices.chart))
-    draws = choose(
-        keep, _to_keep(monitor, totals, limits, batcher), _to_learn(monitor, mixture, limits, spare)
-    )
+    kept, duties = _with_lessons(_to_keep(monitor, totals, limits, batcher), monitor, totals, limits)
+    draws = choose(keep, kept, _to_learn(monitor, mixture, limits, spare))
     tries = jnp.int32(jnp.minimum(jnp.ceil(draws.wanted / monitor.inside), num_slots(monitor.size)))
     probes = computed_once(batcher.affordable(draws.most_probes, GRAIN))
 
@@ -105,6 +106,7 @@ def plan(
         scouts > 0,
         scouts,
         Wants(batcher.affordable(jnp.minimum(sites, growth.SITES * few**2), growth.GRAIN), rough),
+        duties,
         # Never much narrower than the frame, in case one narrow mode holds nearly all the mass.
         invert_positive(monitor.covariance + jnp.eye(monitor.size) / 2),
     )
@@ -144,3 +146,17 @@ def _to_keep(monitor: Monitor, totals: Totals, limits: Limits, batcher: Batcher)
     # If the surrogate needs no help, the audit's calls are spread over however many batches there are.
     ahead = (monitor.needed_share == 0) & (totals.sums.probes > limits.least_audit * totals.draws / draws)
     return _Draws(wanted, jnp.maximum(monitor.needed_share, limits.least_audit / draws), most * ~ahead)
+
+
+def _with_lessons(draws: _Draws, monitor: Monitor, totals: Totals, limits: Limits) -> tuple[_Draws, Duties]:
+    """True values are worth most to the emulator early, and in batches that at most double its examples."""
+    tuition, audit_left = monitor.tuition, limits.most_audit - monitor.ledger.audit
+    available = jnp.minimum(limits.evaluations - monitor.evaluations, audit_left)
+    cost = (monitor.finishing(limits)[0] - totals.draws) * monitor.needed_share
+    duties = tuition.duties(monitor.keeping & monitor.may_emulate(limits), monitor.emulating, cost, available)
+
+    most = jnp.where(duties.trial, LESSON, jnp.maximum(tuition.values, LESSON))
+    most, share = jnp.minimum(most, available / 2), jnp.where(duties.trial, 1, draws.share)
+    lesson = _Draws(jnp.minimum(draws.wanted, most / share), share, jnp.minimum(_HEADROOM * most, available))
+    improving = duties.emulate & (tuition.values < MOST_VALUES) & (most >= LESSON / 2)
+    return choose(duties.trial | improving, lesson, draws), duties

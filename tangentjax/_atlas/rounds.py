@@ -9,6 +9,7 @@ import numpy as np
 from .._core import chance
 from .._core.batching import Batcher
 from .._core.lean import nan_to_num
+from .._core.rehearsal import is_rehearsing
 from .._core.selecting import running_count
 from .._core.stages import stage
 from .._core.trees import when
@@ -19,14 +20,17 @@ from .._search.region import Region
 from .._target.model import Calls, Model
 from . import audit, fitting, growth, planning, pool, sampling, scouting, stopping
 from .audit import Audited
+from .emulator import Emulator, emulate, remember, train
 from .mirroring import Mirrors
 from .mixture import Mixture
 from .monitoring import Monitor, Outcome, Prices
 from .options import Limits, Sizes
+from .planning import Plan
 from .pool import Contribution, Reservoir, Totals
 from .sampling import Batch, Proposed, Sequences
 from .scouting import Camps, Origins, Report, Scouts
 from .surrogate import Surrogate
+from .tuition import Tuition
 
 _FLATTENING, _FLATTENED = 0.4, (-7.0, 2.0)  # its strength, and its range in log density about a usual draw's
 _NO_CALLS = Calls(*np.zeros(len(Calls._fields), np.int32))
@@ -41,6 +45,7 @@ class State(NamedTuple):
     reservoir: Reservoir
     totals: Totals
     monitor: Monitor
+    emulator: Emulator | None
 
 
 class Setting(NamedTuple):
@@ -59,6 +64,7 @@ class Luck(NamedTuple):
 
     sequences: jax.Array  # a seed that all rounds share
     scouts: jax.Array
+    training: jax.Array
     probes: jax.Array
     thinning: jax.Array
 
@@ -66,13 +72,13 @@ class Luck(NamedTuple):
 @stage(work="brief")
 def luck_of(seed: jax.Array, number: Any) -> Luck:
     shared, own = chance.split(seed, 2)
-    scouts, offsets = chance.split(chance.fold(own, number), 2)
-    return Luck(shared, scouts, *chance.uniform(offsets, (2,)))
+    scouts, offsets, training = chance.split(chance.fold(own, number), 3)
+    return Luck(shared, scouts, training, *chance.uniform(offsets, (2,)))
 
 
 def step(setting: Setting, state: State) -> State:
     seed, model, region, limits, sizes, batcher = setting
-    surrogate, mixture, sequences, camps, mirrors, reservoir, totals, monitor = state
+    surrogate, mixture, sequences, camps, mirrors, reservoir, totals, monitor, emulator = state
     luck = luck_of(seed, monitor.rounds)
     prices = Prices(chart_cost(model, sizes.order).evaluations(model.size), step_price(model))
     plan = planning.plan(monitor, totals, mixture, limits, prices, batcher)
@@ -82,7 +88,13 @@ def step(setting: Setting, state: State) -> State:
         luck.sequences, frame, surrogate.window, mixture, sequences, plan.tries, batcher
     )
     batch = sampling.weigh(surrogate, proposed.density, proposed.x, proposed.filled, batcher)
-    audited, probed = audited_weights(model, batch, plan.share, plan.most_probes, luck.probes, batcher)
+    # Few runs come to use the emulator, so its stages are not compiled ahead.
+    if emulator is None or not model.callable_anywhere or is_rehearsing():
+        audited, probed = audited_weights(model, batch, plan.share, plan.most_probes, luck.probes, batcher)
+    else:
+        emulator, batch, audited, probed = _with_emulator(
+            setting, emulator, monitor.tuition, plan, batch, proposed.filled, luck
+        )
     new = Contribution(
         batch.theta, audited.log_weights, audited.sums, proposed.filled, plan.tries, plan.worth
     )
@@ -116,6 +128,7 @@ def step(setting: Setting, state: State) -> State:
         proposed.filled,
         plan.scout,
         nothing,
+        plan.duties,
         probed,
         report.calls,
         _NO_CALLS,
@@ -125,7 +138,9 @@ def step(setting: Setting, state: State) -> State:
         plan.learn, learn, _Learner(surrogate, mixture, proposed.sequences, outcome)
     )
     monitor, totals = stopping.review(monitor, totals, outcome, limits, prices)
-    return State(surrogate, mixture, sequences, report.camps, report.mirrors, reservoir, totals, monitor)
+    return State(
+        surrogate, mixture, sequences, report.camps, report.mirrors, reservoir, totals, monitor, emulator
+    )
 
 
 class _Learner(NamedTuple):
@@ -145,6 +160,18 @@ def audited_weights(
     else:
         values = evaluate(model, probes.theta, probes.filled, batcher)
     return audit.correct(batch, probes, values), values.calls
+
+
+def _with_emulator(
+    setting: Setting, emulator: Emulator, tuition: Tuition, plan: Plan, batch: Batch, count: Any, luck: Luck
+) -> tuple[Emulator, Batch, Audited, Any]:
+    """`audited_weights`, with the emulator's duties before and after."""
+    (network, examples), duties, batcher = emulator, plan.duties, setting.batcher
+    network = when(duties.train, lambda old: train(luck.training, old, examples, tuition), network)
+    batch = when(duties.emulate, lambda charted: emulate(network, charted, count, batcher), batch)
+    audited, calls = audited_weights(setting.model, batch, plan.share, plan.most_probes, luck.probes, batcher)
+    examples = when(duties.remember, lambda old: remember(old, tuition.values, batch, audited), examples)
+    return Emulator(network, examples), batch, audited, calls
 
 
 def keep(

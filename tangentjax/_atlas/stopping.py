@@ -4,6 +4,8 @@ A run first learns, until finishing would cost less than learning more. Then it 
 effective enough. If they show a fault, they are dropped and it learns again.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -25,6 +27,7 @@ from .monitoring import (
 )
 from .options import Limits, error_limit
 from .pool import Totals
+from .tuition import Tuition
 
 UNREACHED_LIMIT, TRUNCATION_LIMIT = 0.008, 0.02  # of the mass
 _DRAW_PRICE = 0.05  # a draw on the surrogate, in evaluations
@@ -105,7 +108,7 @@ def _review_keeping(
     monitor = monitor._replace(missing=monitor.missing + found * jnp.where(can_learn, progress, 1))
     uncovered = (totals.truncated * progress >= TRUNCATION_LIMIT) | (monitor.missing > UNREACHED_LIMIT)
 
-    again = _learning_again(monitor, limits)._replace(
+    again = _learning_again(monitor, limits, rough & monitor.emulating)._replace(
         restarts=monitor.restarts + 1, exact=monitor.exact | undefined
     )
     cost, audit_left = again.finishing(limits)[1], limits.most_audit - monitor.ledger.audit
@@ -115,8 +118,9 @@ def _review_keeping(
     return choose(restart, (again, Totals.zero()), (monitor._replace(running=~over), totals))
 
 
-def _learning_again(monitor: Monitor, limits: Limits) -> Monitor:
+def _learning_again(monitor: Monitor, limits: Limits, emulator_failed: Any = False) -> Monitor:
     return monitor._replace(
+        tuition=Tuition.start(monitor.tuition.barred | emulator_failed),
         keeping=monitor.learned >= limits.rounds,
         quiet=jnp.minimum(monitor.quiet, monitor.quiet_needed - QUIET_ROUNDS),
         missing=0 * monitor.missing,

@@ -30,7 +30,7 @@ class Estimate(NamedTuple):
     log_fit: jax.Array
     disagreement: jax.Array  # how far the blended charts disagree about it
     nearest: jax.Array
-    distance: jax.Array  # squared, to the nearest chart
+    distance: jax.Array  # squared, to the nearest chart; from the emulator, how far it falls below the charts
 
 
 @record

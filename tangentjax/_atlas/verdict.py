@@ -32,7 +32,7 @@ def conclude(
     state: State, seeds: Seeds, limits: Limits, status: jax.Array, callable_anywhere: bool, how: str
 ) -> tuple[Draws, tuple[jax.Array, ...]]:
     """The draws, without their modes or the likelihood's constant, and the numbers of a `Finished` atlas."""
-    surrogate, mixture, *_, reservoir, totals, monitor = state
+    surrogate, mixture, *_, reservoir, totals, monitor, _ = state
     sums, size = totals.sums, monitor.size
     theta, log_weights = pool.samples_of(reservoir, totals, totals.truncated < TRUNCATION_LIMIT)
     weights = shares(log_weights)
@@ -83,7 +83,7 @@ def conclude(
         log_evidence_error=jnp.sqrt(variance),
         base=_chart_centres(surrogate),
     )
-    true_share = monitor.needed_share * callable_anywhere * (limits.most_audit > 2 * limits.least_audit)
+    true_share = monitor.share_with_charts * callable_anywhere * (limits.most_audit > 2 * limits.least_audit)
     fingerprint = surrogate.charts.log_fit[0] + surrogate.prior.log_density(surrogate.first_point())
     return draws, (log_total, jnp.where(monitor.exact, 1, true_share), monitor.efficiency, fingerprint)
 

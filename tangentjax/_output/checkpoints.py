@@ -14,8 +14,12 @@ from .._target.model import Calls
 from . import identity
 from .slots import padded, trimmed
 
-FORMAT, VERSION = "tangentjax-checkpoint", 2
-_ADDED_IN_2 = ("building/state/totals/scatter/squares", "building/state/totals/scatter/freedom")
+FORMAT, VERSION = "tangentjax-checkpoint", 3
+# The records that each version added. In an older file they start from zeros.
+_ADDED_IN = {
+    2: ("building/state/totals/scatter/",),
+    3: ("building/state/monitor/tuition/", "building/state/emulator/"),
+}
 
 
 class Checkpoint:
@@ -39,10 +43,8 @@ class Checkpoint:
             ]
         if set(differing) - {identity.MODEL}:
             raise self._refusal(differing)
-        if header["version"] == 1:
-            arrays |= dict.fromkeys(_ADDED_IN_2, np.zeros(()))
         with archive.decoding(self._path):
-            run, budget = self._decode(header["parts"], arrays), int(header["evaluations"])
+            run, budget = self._decode(header, arrays), int(header["evaluations"])
         # One model can look different from outside, as when it keeps a count. Then its value decides.
         model = self._request.model
         finished = run.building is not None and not run.building.state.monitor.running
@@ -67,11 +69,15 @@ class Checkpoint:
         }
         archive.write(self._path, header, {name: trimmed(leaf) for name, leaf in _named(run).items()})
 
-    def _decode(self, parts: list[str], arrays: dict[str, np.ndarray]) -> Run:
-        shapes = resuming.shapes(self._request, self._options)
+    def _decode(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Run:
+        shapes, parts = resuming.shapes(self._request, self._options), header["parts"]
         shapes = Run(*(part if name in parts else None for name, part in shapes._asdict().items()))
+        lacking = sum((added for version, added in _ADDED_IN.items() if version > header["version"]), ())
         leaves = [
-            padded(arrays[name], like.shape).astype(like.dtype) for name, like in _named(shapes).items()
+            (np.zeros(like.shape) if name.startswith(lacking) else padded(arrays[name], like.shape)).astype(
+                like.dtype
+            )
+            for name, like in _named(shapes).items()
         ]
         run = jax.tree.unflatten(
             jax.tree.structure(resuming.with_functions(shapes, None)), jax.device_put(leaves)

@@ -1,0 +1,93 @@
+"""The network that stands in for the model where the charts are too rough."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from scipy import stats
+
+import tangentjax as tj
+from tangentjax._core import soap
+from tangentjax._output.checkpoints import Checkpoint
+
+from .known import KEY, SIGMAS, check_evidence
+
+NUM_SAMPLES, SIZE, WIDTH, SIDE = 60_000, 3, 0.02, 4.0
+DIRECTIONS = stats.uniform_direction(SIZE).rvs(200, np.random.default_rng(0))
+SPHERE = 4 * np.pi * (1 + WIDTH**2) / SIDE**SIZE  # the evidence of a normal shell about the unit sphere
+
+
+def shell(theta, ripple):
+    """The ripple is far too fine to learn. It takes one half of the sphere, and doubles the mass there."""
+    rippled = jnp.log(2 + 1.6 * jnp.sin(5000 * theta[1]))
+    return jax.scipy.stats.norm.logpdf(jnp.linalg.norm(theta), 1, WIDTH) + ripple * (theta[0] > 0) * rippled
+
+
+def run(ripple=0.0, **options):
+    log_likelihood = jax.tree_util.Partial(shell, ripple=jnp.asarray(ripple))
+    target = tj.Target.from_log_likelihood(log_likelihood, bounds=(np.full(SIZE, -SIDE / 2), SIDE / 2))
+    return tj.upsample(KEY, target, DIRECTIONS, NUM_SAMPLES, **options)
+
+
+def check_shell(result, upper_share):
+    samples, weights = np.asarray(result.samples), np.asarray(result.weights)
+    across = (np.linalg.norm(samples, axis=1) - 1) / WIDTH
+    error = SIGMAS / np.sqrt(result.diagnostics.ess)
+    assert abs(weights @ across - 2 * WIDTH) < error  # the outer side has more area
+    assert abs(weights @ across**2 - 1) < np.sqrt(2) * error
+    assert abs(weights @ (samples[:, 0] > 0) - upper_share) < error / 2
+    check_evidence(result, np.log(SPHERE / (2 * (1 - upper_share))))
+
+
+@pytest.fixture(scope="module")
+def emulated():
+    return run()
+
+
+def test_a_thin_shell_is_right_without_a_call_for_each_sample(emulated):
+    assert emulated.diagnostics.ok
+    check_shell(emulated, 1 / 2)
+    assert emulated.diagnostics.alpha_calls < NUM_SAMPLES
+
+
+def test_what_it_cannot_learn_is_left_to_the_model():
+    result = run(ripple=1.0)
+    check_shell(result, 2 / 3)
+    samples, weights = np.asarray(result.samples), np.asarray(result.weights)
+    ripple = (samples[:, 0] > 0) * np.sin(5000 * samples[:, 1])
+    assert abs(weights @ ripple - 2 / 3 * 0.4) < SIGMAS / np.sqrt(result.diagnostics.ess)
+
+
+def test_a_run_that_is_broken_off_after_its_training_resumes_as_the_same_run(emulated, tmp_path, monkeypatch):
+    save = Checkpoint.save
+
+    def save_and_stop(self, run):
+        save(self, run)
+        if run.building is not None and run.building.state.monitor.emulating:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Checkpoint, "save", save_and_stop)
+        run(checkpoint=tmp_path / "run")
+    resumed = run(checkpoint=tmp_path / "run")
+    np.testing.assert_array_equal(resumed.samples, emulated.samples)
+    np.testing.assert_array_equal(resumed.log_weights, emulated.log_weights)
+
+
+def test_the_optimiser_gets_far_closer_than_adam_on_a_badly_conditioned_problem():
+    rng, steps, rate = np.random.default_rng(0), 1000, 0.03
+    mixing = jnp.float32(np.geomspace(1, 1e-2, 8)[:, None] * stats.ortho_group.rvs(8, random_state=rng))
+    answer, start = jnp.float32(rng.standard_normal((8, 8))), [jnp.zeros((8, 8), jnp.float32)]
+    adam = optax.adam(optax.linear_schedule(rate, 0, steps))
+
+    def loss(matrices, step):
+        return ((mixing @ (matrices[0] - answer)) ** 2).sum()
+
+    def with_adam(step, state):
+        updates, moments = adam.update(jax.grad(loss)(state[0], step), state[1])
+        return optax.apply_updates(state[0], updates), moments
+
+    (theirs,), _ = jax.lax.fori_loop(0, steps, with_adam, (start, adam.init(start)))
+    (ours,) = soap.minimise(loss, start, steps, rate)
+    assert np.abs(ours - answer).max() < np.abs(theirs - answer).max() / 5
