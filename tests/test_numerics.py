@@ -98,6 +98,13 @@ def test_hashed_numbers_are_uniform_and_independent_within_and_between_seeds():
         assert abs(stats.chisquare(counts.ravel()).statistic - 1023) < 5 * np.sqrt(2 * 1023)
 
 
+def test_quick_normal_numbers_have_the_normal_law():
+    drawn = chance.quick_normal(jnp.zeros(2, jnp.uint32), (1_000_000,))
+    assert stats.kstest(drawn, "norm").pvalue > 1e-6
+    tail = 1e6 * 2 * stats.norm.sf(3.5)
+    assert abs((np.abs(drawn) > 3.5).sum() - tail) < 5 * np.sqrt(tail)
+
+
 def test_lean_routines_agree_on_infinities_and_nan():
     values = jnp.array([[-jnp.inf, 2, 900], [-jnp.inf] * 3, [jnp.nan, jnp.inf, 0]])
     np.testing.assert_array_equal(lean.nan_to_num(values, 3.0), np.nan_to_num(values, nan=3.0))

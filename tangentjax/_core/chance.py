@@ -1,4 +1,4 @@
-"""Random numbers by hashing a counter under a seed, for the search and the rounds.
+"""Random numbers by hashing a counter under a seed, for the search, the rounds and the samples.
 
 They draw at many places, and each use of `jax.random` adds a fifth of a second to the first call. A seed is
 two uint32, made from the user's key. Like a key, it is used once: to draw, or to make others.
@@ -66,3 +66,9 @@ def uniform(seed: jax.Array, shape: tuple[int, ...]) -> jax.Array:
 
 def to_normal(unit: jax.Array) -> jax.Array:
     return 2**0.5 * jax.lax.erf_inv(2 * unit - 1)
+
+
+def quick_normal(seed: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """With only float32's resolution, which is much quicker. The tails end at 5.3."""
+    signed_unit = (jnp.float32(bits(seed, shape) >> 9) + 0.5) / 2**22 - 1
+    return (2**0.5 * jax.lax.erf_inv(signed_unit)).astype(float)

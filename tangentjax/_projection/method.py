@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core import checks
+from .._core import chance, checks
 from .._core.batching import Batcher
 from .._core.factoring import invert
 from .._core.linalg import matmul
@@ -27,6 +27,7 @@ from .mini import Mini
 
 _PROBES, _CLIMBERS, _STRIDES = 128, 8, (0.1, 0.25, 0.5, 1.0)
 _TUNING_ROUNDS = 4
+_BLOCK = 512  # samples of one base point at a time, so that its matrices meet them in one product
 _ERROR_LIMIT = 0.15
 
 
@@ -138,23 +139,12 @@ def project(
     else:
         found = audit(jnp.asarray(method.epsilon, scale.dtype))
 
-    rounds = -(-num_samples // count)
-    c = compactness(found.epsilon)
-
-    def one_round(index: jax.Array) -> tuple[jax.Array, ...]:
-        z = jax.random.normal(jax.random.fold_in(draw_key, index), (count, size)) / jnp.sqrt(c)[:, None]
-        samples = jax.vmap(partial(_step, coordinates))(seeds, c, z)
-        ratio = jnp.where(samples.moved, minis.error_ratio(seeds.mini, c, z), 0)
-        return samples.theta, samples.log_weight, samples.moved, ratio
-
-    sample_bytes = 8 * size + model.call_bytes * model.observation.noise_varies
-    drawn, _ = batcher.map(one_round, jnp.arange(rounds), count * sample_bytes)
+    theta, log_weights, moved, ratios = _draw(
+        draw_key, model, coordinates, seeds, compactness(found.epsilon), num_samples, batcher
+    )
     # When the count does not divide the samples, the points with one sample more must not weigh more.
     each = (num_samples - jnp.arange(count) + count - 1) // count
-    theta, log_weights, moved, ratios = (
-        part.reshape(-1, *part.shape[2:])[:num_samples]
-        for part in (drawn[0], drawn[1] + jnp.log(weights * rounds / each), *drawn[2:])
-    )
+    log_weights += jnp.resize(jnp.log(weights * each[0] / each), (num_samples,))
 
     log_density = seeds.log_fit + seeds.log_rest
     middle, high = jnp.quantile(log_density, jnp.array([0.5, 0.9]))
@@ -198,6 +188,37 @@ def _seed(
     mini = mini._replace(inverse_root=frame.spread[:, None] * mini.inverse_root)
     log_rest, _ = batcher.map(coordinates.log_rest, theta, model.call_bytes)
     return _Seeds(x, theta, tangents.log_fit, log_rest, mini), ran
+
+
+def _draw(
+    key: jax.Array,
+    model: Model,
+    coordinates: Coordinates,
+    seeds: _Seeds,
+    compactness: jax.Array,
+    num_samples: int,
+    batcher: Batcher,
+) -> list[jax.Array]:
+    """Samples from each base point in turn, with their log weights, whether they moved, and error ratios."""
+    (count, size), seed = seeds.x.shape, chance.seed_of(key)
+    rounds = -(-num_samples // count)
+    # A noise that varies takes as much memory for each sample as the data do.
+    blocks = rounds if model.observation.noise_varies else -(-rounds // _BLOCK)
+    length = -(-rounds // blocks)
+
+    def one_block(index: jax.Array) -> tuple[jax.Array, ...]:
+        own, c = take((seeds, compactness), index % count)
+        z = chance.quick_normal(chance.fold(seed, index), (size, length)) * jax.lax.rsqrt(c)
+        samples = jax.vmap(partial(_step, coordinates, own, c), 1)(z)
+        ratio = jnp.where(samples.moved, jax.vmap(partial(minis.error_ratio, own.mini, c), 1)(z), 0)
+        return samples.theta, samples.log_weight, samples.moved, ratio
+
+    def in_turn(part: jax.Array) -> jax.Array:
+        by_round = part.reshape(blocks, count, *part.shape[1:]).swapaxes(1, 2)
+        return jax.lax.collapse(by_round, 0, 3)[:num_samples]
+
+    sample_bytes = 128 * size + model.call_bytes * model.observation.noise_varies
+    return list(map(in_turn, batcher.map(one_block, jnp.arange(blocks * count), length * sample_bytes)[0]))
 
 
 def _step(coordinates: Coordinates, seed: _Seeds, compactness: jax.Array, z: jax.Array) -> _Samples:

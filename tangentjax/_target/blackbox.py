@@ -171,7 +171,8 @@ class Table:
         spread = self.theta.std(0)
         row = jnp.argmin((((theta - self.theta) / jnp.where(spread > 0, spread, 1)) ** 2).sum(1))
         step = theta - self.theta[row]
-        slope = self.jacobian[row]
-        if self.hessian is not None:
-            slope = slope + matmul(self.hessian[row], step) / 2
-        return self.alpha[row] + matmul(slope, step)
+        linear = self.alpha[row] + matmul(self.jacobian[row], step)
+        if self.hessian is None:
+            return linear
+        # One product with the large array, so that differentiating it makes no more than that.
+        return linear + matmul(self.hessian[row].reshape(len(linear), -1), jnp.outer(step, step).ravel() / 2)
