@@ -20,6 +20,7 @@ from .._core.stages import stage
 from .._core.status import Fault, announce, flag, raise_if_fatal
 from .._core.trees import PyTree
 from .._geometry.base import Base, for_plots
+from .._posterior.draws import Draws
 from .._projection.method import Projection, project
 from .._readers.base import read_base, read_weights
 from .._search import search, state
@@ -73,11 +74,9 @@ def sample(
         mesh: Devices over which to share the model's evaluations and the samples.
         progress: Whether to show progress. If left out, long runs on a terminal or in a notebook do.
     """
-    key, method = checks.key(key), _method(method, max_evaluations, checkpoint)
-    batcher, num_samples = (
-        Batcher.create(memory, mesh, max_evaluations is not None),
-        checks.count("num_samples", num_samples),
-    )
+    key, num_samples = checks.key(key), checks.count("num_samples", num_samples)
+    method = _method(method, max_evaluations, checkpoint)
+    batcher = Batcher.create(memory, mesh, max_evaluations is not None)
     plan = Plan(_kernel(kernel), checks.count("num_base", num_base), _NUM_CHAINS, _WARMUP, None)
     num_starts = checks.count_or_none("num_starts", num_starts)
     model, start = _prepare(target, init, batcher)
@@ -135,11 +134,9 @@ def upsample(
         mesh: As for `sample`.
         progress: As for `sample`.
     """
-    key, method = checks.key(key), _method(method, max_evaluations, checkpoint)
-    batcher, num_samples = (
-        Batcher.create(memory, mesh, max_evaluations is not None),
-        checks.count("num_samples", num_samples),
-    )
+    key, num_samples = checks.key(key), checks.count("num_samples", num_samples)
+    method = _method(method, max_evaluations, checkpoint)
+    batcher = Batcher.create(memory, mesh, max_evaluations is not None)
     _check_target(target)
     if isinstance(base, Tangents):
         if isinstance(method, Atlas) and method.exact:
@@ -282,7 +279,7 @@ def _chain(request: Request, plan: Plan, batcher: Batcher, progress: Progress) -
 
 def _project(
     key: jax.Array, model: Model, base: Base, method: Projection, num_samples: int, batcher: Batcher
-) -> Any:
+) -> Draws:
     draws = project(key, model, base, frozen(method), num_samples, batcher)
     return dataclasses.replace(draws, base=for_plots(jax.random.fold_in(key, 1), base))
 

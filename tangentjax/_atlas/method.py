@@ -21,6 +21,7 @@ from .._search.state import NUM_STARTS, Effort, Search, faults
 from .._target import derivatives
 from .._target.model import Calls, Model
 from . import growth, rounds, seeding, verdict
+from .appraisal import Camps
 from .emulator import Emulator
 from .finished import Finished
 from .mirroring import Mirrors
@@ -30,7 +31,6 @@ from .options import Atlas, Limits, Sizes
 from .pool import Reservoir, Totals
 from .rounds import Setting, State
 from .sampling import Sequences
-from .scouting import Camps
 from .seeding import Planting, Seeds
 from .tuition import LEAST_SAMPLES
 

@@ -133,10 +133,14 @@ class Density(NamedTuple):
         def in_frame(component: Mixture) -> jax.Array:
             return substitute(component.rows, component.root, -apply(component.root, component.centre), True)
 
-        forms, _ = batcher.map(in_frame, mixture, 1, mixture.used, BLOCK)
-        forms = forms.reshape(-1, BLOCK, *forms.shape[1:]).transpose(0, 3, 2, 1)
+        def of_block(components: Mixture) -> jax.Array:
+            return jax.lax.collapse(jax.vmap(in_frame)(components).T, 1)
+
+        blocks = -(-mixture.used // BLOCK)
+        grouped = jax.tree.map(lambda part: part.reshape(-1, BLOCK, *part.shape[1:]), mixture)
+        forms, _ = batcher.map(of_block, grouped, 1, blocks, 1)
         log_peaks = jnp.log(mixture.shares) + mixture.log_height - size / 2 * np.log(2 * np.pi).item()
-        return cls(jax.lax.collapse(forms, 2), log_peaks.reshape(-1, BLOCK), -(-mixture.used // BLOCK))
+        return cls(forms, log_peaks.reshape(-1, BLOCK), blocks)
 
     def log_terms(self, features: jax.Array, block: Any, size: int) -> tuple[jax.Array, jax.Array]:
         """The log densities of a block's components and of their wide copies, each (BLOCK,)."""

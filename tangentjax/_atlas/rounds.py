@@ -19,6 +19,7 @@ from .._search.climbing import step_price
 from .._search.region import Region
 from .._target.model import Calls, Model
 from . import audit, fitting, growth, planning, pool, sampling, scouting, stopping
+from .appraisal import Camps, Origins
 from .audit import Audited
 from .emulator import Emulator, emulate, remember, train
 from .mirroring import Mirrors
@@ -28,7 +29,7 @@ from .options import Limits, Sizes
 from .planning import Plan
 from .pool import Contribution, Reservoir, Totals
 from .sampling import Batch, Proposed, Sequences
-from .scouting import Camps, Origins, Report, Scouts
+from .scouting import Report, Scouts
 from .surrogate import Surrogate
 from .tuition import Tuition
 

@@ -15,40 +15,28 @@ import numpy as np
 from .._core import chance
 from .._core.batching import Batcher
 from .._core.lean import nan_to_num
-from .._core.linalg import diagonal, largest, log_abs_diagonal, matmul
-from .._core.selecting import choice, shares
+from .._core.linalg import diagonal, log_abs_diagonal, matmul
+from .._core.selecting import choice
 from .._core.stages import stage
 from .._core.trees import choose, join, repeat_while, take, write_at
 from .._geometry.evaluation import GRAIN, Values, evaluate, pad
 from .._geometry.frame import Frame
 from .._search.climbing import NEVER, SLOTS, Ends, Starts, climb, step_allowance
-from .._search.region import Region
 from .._search.symmetries import Symmetries, guess_copies
 from .._target.domain import Domain
 from .._target.model import Calls, Model
 from . import walking
-from .audit import Audited
+from .appraisal import CLIMBERS, VISITS, Camps, Origins, appraise
 from .jumping import LOOSE, jumps_from
 from .mirroring import Mirrors
-from .mixture import Mixture
-from .sampling import Batch, Proposed, weigh
+from .sampling import Batch, weigh
 from .surrogate import Surrogate
 from .walking import Walkers
 
-CLIMBERS, STEPS, GUESSES = SLOTS, 6, 2 * GRAIN
-_VISITS = CLIMBERS * (1 + walking.HOPS)
+STEPS, GUESSES = 6, 2 * GRAIN
 _HARD_EFFICIENCY, _SIMPLE_EFFICIENCY = 0.3, 0.5  # above each of these, half as many climbers will do
 _FLATTENING = 0.7  # scouts leave from each component in proportion to its share to the power 1 - this
 _ROAMING_SHARE = 0.7  # of the scouts, who leave from camps
-_ROAMING_DEPTH = 4.0  # in log density below a usual draw, down to which they camp
-_MOST_RARITY = 8.0  # deviations from the mean that count towards a camp's promise
-_FADING = 0.3  # of a camp's promise, each round
-# A place is uncovered, or remote, if a draw there would have this many times the mean weight.
-_UNCOVERED_WEIGHT, _REMOTE_WEIGHT = 8.0, 100.0
-_LEAST_MASS = 1e-5  # of a find
-_CREST_HEIGHT = 1.0  # in log density, of a scout on the crest over a usual draw
-_PRESUMED_MASS = 1.5e-3  # of a find that high
-_MOST_PRESUMPTION = 1e3  # over the mass of the patch itself, so that the neck of a funnel does not count
 _COMPANIONS = 24  # draws that a scout knows, which show it how far the posterior extends
 _SAME_DENSITY = 1e-5  # or a few roundings, for a guess to be an exact symmetry
 
@@ -63,32 +51,8 @@ class Scouts(NamedTuple):
 
     @classmethod
     def none(cls, like: Batch) -> "Scouts":
-        zero: Any = np.zeros(_VISITS + GUESSES, like.x.dtype)
+        zero: Any = np.zeros(VISITS + GUESSES, like.x.dtype)
         return cls(like, zero, zero, zero)
-
-
-class Camps(NamedTuple):
-    """High places that scouts leave from. Those where they have lately found most are kept."""
-
-    theta: jax.Array  # (CLIMBERS, s)
-    log_density: jax.Array  # (CLIMBERS,), the model's own, in the frame
-    promise: jax.Array  # (CLIMBERS,): it fades, and is -inf if there is no camp
-
-    @classmethod
-    def none(cls, size: int) -> "Camps":
-        return cls(jnp.zeros((CLIMBERS, size)), jnp.zeros(CLIMBERS), jnp.zeros(CLIMBERS) - jnp.inf)
-
-
-class Origins(NamedTuple):
-    """What the scouts leave from."""
-
-    region: Region
-    mixture: Mixture
-    proposed: Proposed
-    batch: Batch
-    audited: Audited
-    camps: Camps
-    mirrors: Mirrors
 
 
 class Report(NamedTuple):
@@ -115,7 +79,7 @@ class _Places(NamedTuple):
 class _Journey(NamedTuple):
     starts: Starts  # of the next climbs
     walkers: Walkers
-    places: _Places  # (_VISITS, ...), a batch of climbs at a time
+    places: _Places  # (VISITS, ...), a batch of climbs at a time
     spread: jax.Array  # (s,), of the posterior
     legs: jax.Array  # batches so far
     allowance: jax.Array
@@ -142,8 +106,8 @@ def scout(
     journey = repeat_while(lambda journey: journey.unfinished, travel, journey, using=model)
     values = evaluate(model, guesses.theta, guesses.filled, batcher)
     x, places, mirrors, calls = _land(origins, frame, surrogate.window, journey, guesses, values)
-    batch = weigh(surrogate, origins.proposed.density, x, np.int32(_VISITS + GUESSES), batcher)
-    *appraisal, camps = _appraise(origins, batch, places.log_density, places.log_volume)
+    batch = weigh(surrogate, origins.proposed.density, x, np.int32(VISITS + GUESSES), batcher)
+    *appraisal, camps = appraise(origins, batch, places.log_density, places.log_volume)
     return Report(Scouts(batch, *appraisal), camps, mirrors, calls)
 
 
@@ -186,8 +150,8 @@ def _launch(
     known = jnp.where(roaming[CLIMBERS:], jnp.resize(camps.log_density, (GUESSES,)), known)
     known = jnp.where((guesses == copied).all(1), jnp.nan, known)
     left = jnp.int32(allowance - batcher.padded(guessed, GRAIN))
-    nowhere = jnp.zeros(_VISITS)
-    places = _Places(jnp.tile(points[0, 0], (_VISITS, 1)), nowhere - jnp.inf, nowhere)
+    nowhere = jnp.zeros(VISITS)
+    places = _Places(jnp.tile(points[0, 0], (VISITS, 1)), nowhere - jnp.inf, nowhere)
     walkers = Walkers.at(starts, jumps.heading * (slot < count)[:, None])
     journey = _Journey(
         starts, walkers, places, jumps.spread, jnp.int32(0), left, Calls().plus(Calls()), left > -1
@@ -240,37 +204,3 @@ def _land(
         ),
         journey.calls.plus(Calls(values.calls)),
     )
-
-
-@stage(work="brief")
-def _appraise(
-    origins: Origins, batch: Batch, log_density: jax.Array, log_volume: jax.Array
-) -> tuple[jax.Array, jax.Array, jax.Array, Camps]:
-    """The rest of `Scouts`, and the next camps."""
-    proposed, audited, batch = origins.proposed, origins.audited, take(batch, slice(len(log_density)))
-    height = log_density - audited.usual
-    log_density -= audited.log_mean + jnp.log(proposed.filled.astype(float) / proposed.tries.number.sum())
-    log_weight, own = log_density - batch.log_proposal, jnp.exp(jnp.minimum(log_density + log_volume, 0))
-
-    # A patch can be a tiny part of a long sheet, so a scout that stands as high as the draws counts for more:
-    # generously for placing a component, and as a part of a usual one for the verdict.
-    def presumed(mass: Any) -> jax.Array:
-        return jnp.clip(mass * jnp.exp(jnp.minimum(height - _CREST_HEIGHT, 0)), own, _MOST_PRESUMPTION * own)
-
-    need = jnp.where(log_weight > np.log(_UNCOVERED_WEIGHT).item(), presumed(_PRESUMED_MASS) / _LEAST_MASS, 0)
-    usual_mass = jnp.minimum(0.25 / origins.mixture.used.astype(float), _PRESUMED_MASS)
-    unreached = jnp.where(log_weight > np.log(_REMOTE_WEIGHT).item(), presumed(usual_mass), 0)
-
-    # A climber that stands high but finds nothing still outranks an old camp, and so they roam.
-    roams = (height > -_ROAMING_DEPTH) & (jnp.arange(len(need)) < _VISITS)
-    promise = jnp.where(need > 1, jnp.log(need) / 2 + jnp.log(log_weight), jnp.log(1.0 * roams))
-    # What lies far from the usual draws is the likeliest to lead on, and shows most in a histogram.
-    weights = shares(jnp.minimum(audited.log_weights, audited.log_mean + 1))
-    mean = matmul(weights, origins.batch.theta)
-    spread = jnp.sqrt(matmul(weights, (origins.batch.theta - mean) ** 2))
-    promise += jnp.minimum(jnp.linalg.norm(nan_to_num((batch.theta - mean) / spread), axis=1), _MOST_RARITY)
-    camps = join(
-        Camps(batch.theta, height + audited.usual, promise),
-        origins.camps._replace(promise=origins.camps.promise - _FADING),
-    )
-    return log_density, need, unreached, take(camps, largest(camps.promise, CLIMBERS))
