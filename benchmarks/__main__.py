@@ -26,13 +26,10 @@ PARTS = {
     "scaling": "time and memory as the data and the samples grow",
     "paper": "the paper's examples, and Projection against NumPy",
 }
-# One seed and short caps, to stay under an hour. `nested` reuses what `field` records.
+# The closer peer only, with one seed and without the black holes, to stay under an hour.
 HEADLINE = (
-    "field --seeds 1",
-    "nested ours klein Rat43 MGH09 Thurber lynx_hare --seeds 1",
-    "nested nautilus dynesty --cap 90",
-    "first_call",
-    "programs",
+    "nested ours nautilus_small k2_24 hd164922 boehm klein Rat43 MGH09 Thurber lynx_hare --seeds 1 --cap 300",
+    "first_call --seeds 1",
 )
 
 

@@ -47,10 +47,12 @@ def rows(names: list[str], samplers: list[str], budgets: list[str], seeds: range
             runs = [attempt(case, seed, cold=seed == seeds[0], max_evaluations=budget)[0] for seed in seeds]
             yield case.name, budget, *summary([(x.score, x.ok, x.evaluations, x.seconds) for x in runs])
         if "pyvbmc" in samplers:
-            try:
-                yield case.name, "PyVBMC", *summary([with_pyvbmc(case, seed) for seed in seeds])
-            except IndexError:  # PyVBMC 1.5 can fail in its own warm-up
-                yield case.name, "PyVBMC", "crashed", *[""] * 4
+            fits = []
+            for seed in seeds:
+                with contextlib.suppress(IndexError, np.linalg.LinAlgError):  # faults inside PyVBMC 1.5
+                    fits.append(with_pyvbmc(case, seed))
+            label = "PyVBMC" + f", {len(seeds) - len(fits)} crashed" * (len(fits) < len(seeds))
+            yield case.name, label, *(summary(fits) if fits else [""] * 5)
 
 
 def main(request: Request):
