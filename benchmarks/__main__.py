@@ -26,9 +26,11 @@ PARTS = {
     "scaling": "time and memory as the data and the samples grow",
     "paper": "the paper's examples, and Projection against NumPy",
 }
-# The closer peer only, with one seed and without the black holes, to stay under an hour.
+# For each problem the peer that needs the fewest evaluations. The black holes alone would take an hour.
 HEADLINE = (
-    "nested ours nautilus_small k2_24 hd164922 boehm klein Rat43 MGH09 Thurber lynx_hare --seeds 1 --cap 300",
+    "nested ours nautilus_small k2_24 hd164922 boehm klein Thurber lynx_hare --seeds 1 --cap 300",
+    "nested ours nautilus Rat43 MGH09 --seeds 1 --cap 300",
+    "nested table",
     "first_call --seeds 1",
 )
 
