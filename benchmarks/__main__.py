@@ -26,7 +26,7 @@ PARTS = {
     "scaling": "time and memory as the data and the samples grow",
     "paper": "the paper's examples, and Projection against NumPy",
 }
-# For each problem the peer that needs the fewest evaluations. The black holes alone would take an hour.
+# nautilus with 500 live points is the quicker, except where it stalls. The black holes would take an hour.
 HEADLINE = (
     "nested ours nautilus_small k2_24 hd164922 boehm klein Thurber lynx_hare --seeds 1 --cap 300",
     "nested ours nautilus Rat43 MGH09 --seeds 1 --cap 300",
