@@ -11,6 +11,7 @@ import tangentjax as tj
 from tangentjax._core import soap
 from tangentjax._output.checkpoints import Checkpoint
 
+from . import known
 from .known import KEY, SIGMAS, check_evidence
 
 NUM_SAMPLES, SIZE, WIDTH, SIDE = 60_000, 3, 0.02, 4.0
@@ -49,6 +50,12 @@ def test_a_thin_shell_is_right_without_a_call_for_each_sample(emulated):
     assert emulated.diagnostics.ok
     check_shell(emulated, 1 / 2)
     assert emulated.diagnostics.alpha_calls < NUM_SAMPLES
+
+
+def test_its_stages_compile_while_the_run_learns_and_give_the_same_result(emulated, caplog):
+    with known.without_a_cache_on_two_cores(), caplog.at_level("DEBUG", "jax._src.dispatch"):
+        np.testing.assert_array_equal(run().log_weights, emulated.log_weights)
+    known.assert_compiled_once_and_ahead(caplog, "_fit", "emulate")
 
 
 def test_what_it_cannot_learn_is_left_to_the_model():

@@ -1,6 +1,5 @@
 """Behaviour inside the user's own JAX code, in either precision, and on other hardware."""
 
-import os
 import re
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 import pytest
 
 import tangentjax as tj
+from tangentjax._core.stages import side_by_side, stage
 
 from . import known
 from .known import DATA, INIT, KEY, METHODS, NUM_SAMPLES, TIMES, decay_exact, decay_target, sample, upsample
@@ -58,21 +58,24 @@ def test_the_model_is_traced_once_for_a_target_and_new_arrays_compile_nothing(ca
     assert other.mean()[1] < 0.6 * decay_exact().mean[1]
 
 
-def test_a_first_call_compiles_each_stage_once_and_ahead(caplog, monkeypatch):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
-    target, folder = (
-        decay_target(lambda x: x[0] / jnp.exp(x[1] * TIMES)),
-        jax.config.jax_compilation_cache_dir,
-    )
-    jax.config.update("jax_compilation_cache_dir", None)
-    try:
-        with caplog.at_level("DEBUG", "jax._src.dispatch"):
-            decay_exact().check(sample(target))
-    finally:
-        jax.config.update("jax_compilation_cache_dir", folder)
-    for name in ("climb", "evaluate", "make_charts"):
-        (record,) = (each for each in caplog.records if f"compilation of jit({name})" in each.getMessage())
-        assert record.threadName != "MainThread"
+def test_a_first_call_compiles_each_stage_once_and_ahead(caplog):
+    target = decay_target(lambda x: x[0] / jnp.exp(x[1] * TIMES))
+    with known.without_a_cache_on_two_cores(), caplog.at_level("DEBUG", "jax._src.dispatch"):
+        decay_exact().check(sample(target))
+    known.assert_compiled_once_and_ahead(caplog, "climb", "evaluate", "make_charts", "conclude")
+
+
+@pytest.mark.parametrize("double", [False, True])
+def test_tasks_side_by_side_keep_their_order_and_the_precision_of_the_caller(double):
+    third = stage(lambda task, shared: (task + shared) / jnp.asarray(3.0, float))
+    with jax.enable_x64(double), known.without_a_cache_on_two_cores():
+        tasks, shared = [jnp.float32(1), jnp.float32(4)], jnp.float32(1)
+        plain = side_by_side(third, tasks, shared)
+        traced = jax.jit(lambda: side_by_side(third, tasks, shared))()
+    kind = np.float64 if double else np.float32
+    for results in (plain, traced):
+        assert [each.dtype for each in results] == [kind, kind]
+        np.testing.assert_allclose(np.array(results), [2 / 3, 5 / 3], rtol=2 * np.finfo(kind).eps)
 
 
 @METHODS

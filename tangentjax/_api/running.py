@@ -11,7 +11,7 @@ from .._atlas import method
 from .._atlas.finished import Finished
 from .._atlas.method import Options, Request, Run
 from .._core.progress import Progress
-from .._core.rehearsal import rehearse
+from .._core.rehearsal import compilers, rehearse
 from .._core.stages import inside_trace
 from .._output.checkpoints import Checkpoint
 from .._posterior.draws import Draws
@@ -39,10 +39,12 @@ def run_atlas(
 
     run = Run() if file is None else file.resume()
     # A trace cannot tell where on a mesh each array will lie, nor which stages a saved run has left.
-    if options.batcher.mesh is None and run.building is None:
-        progress("compiling")
-        rehearse(_rehearsed, request, options)
-    return _whole(request, options, run, watch)
+    ahead = options.batcher.mesh is None and run.building is None
+    with compilers(ahead):
+        if ahead:
+            progress("compiling")
+            rehearse(_rehearsed, request, options)
+        return _whole(request, options, run, watch)
 
 
 def _whole(request: Request, options: Options, run: Run, watch: Any) -> tuple[Draws, Finished]:

@@ -15,7 +15,7 @@ from .._core.batching import Batcher
 from .._core.lean import nan_to_num
 from .._core.linalg import matmul
 from .._core.selecting import compact, shares
-from .._core.stages import stage
+from .._core.stages import side_by_side, stage
 from .._core.trees import choose, take, write_at
 from .._geometry.evaluation import num_slots
 from .._target.model import nan_to_impossible
@@ -65,6 +65,18 @@ class Emulator(NamedTuple):
         )
 
 
+class _Copy(NamedTuple):
+    matrices: list[jax.Array]
+    seed: jax.Array
+
+
+class _Lesson(NamedTuple):
+    inputs: jax.Array
+    log_weights: jax.Array
+    shifts: jax.Array  # which make an output a log weight
+    filled: jax.Array
+
+
 def _output(matrices: list[jax.Array], inputs: jax.Array) -> jax.Array:
     """Of one copy."""
     hidden = inputs
@@ -96,24 +108,38 @@ def _untrained(seed: jax.Array, like: Network, examples: Examples, count: Any) -
     return Network(matrices, centre, spread, jnp.where(weights > 0, weights * examples.log_fit, 0).sum())
 
 
-@stage(work="heavy")
 def train(seed: jax.Array, network: Network, examples: Examples, tuition: Tuition) -> Network:
     """It goes on from its last training, if there was one."""
+    network, copies, lesson = _set_lesson(seed, network, examples, tuition)
+    return _adopt(network, side_by_side(_fit, copies, lesson))
+
+
+@stage(work="brief")
+def _set_lesson(
+    seed: jax.Array, network: Network, examples: Examples, tuition: Tuition
+) -> tuple[Network, list[_Copy], _Lesson]:
     count, is_new = tuition.values, tuition.trained_on == 0
     first_seed, own_seeds = chance.fold(seed, 0), chance.split(chance.fold(seed, 1), _COPIES)
     network = choose(is_new, _untrained(first_seed, network, examples, count), network)
     log_weights, shifts = examples.log_fit + examples.log_ratio, examples.log_ratio + network.offset
-    table = network.inputs(examples.x), jnp.float32(log_weights), jnp.float32(shifts)
+    copies = [take(_Copy(network.matrices, own_seeds), index) for index in range(_COPIES)]
+    lesson = _Lesson(network.inputs(examples.x), jnp.float32(log_weights), jnp.float32(shifts), count)
+    return network, copies, lesson
 
-    def fit(copy: tuple[list[jax.Array], jax.Array]) -> list[jax.Array]:
-        def loss(matrices: list[jax.Array], step: jax.Array) -> jax.Array:
-            rows = chance.bits(chance.fold(copy[1], step), (_EXAMPLES,)) % jnp.uint32(count)
-            inputs, true, shift = take(table, jnp.int32(rows))
-            return _loss(_output(matrices, inputs) + shift, true)
 
-        return soap.minimise(loss, copy[0], _STEPS, _RATE)
+@stage(work="heavy")
+def _fit(copy: _Copy, lesson: _Lesson) -> list[jax.Array]:
+    def loss(matrices: list[jax.Array], step: jax.Array) -> jax.Array:
+        rows = chance.bits(chance.fold(copy.seed, step), (_EXAMPLES,)) % jnp.uint32(lesson.filled)
+        inputs, true, shift = take((lesson.inputs, lesson.log_weights, lesson.shifts), jnp.int32(rows))
+        return _loss(_output(matrices, inputs) + shift, true)
 
-    matrices = jax.lax.map(fit, (network.matrices, own_seeds))
+    return soap.minimise(loss, copy.matrices, _STEPS, _RATE)
+
+
+@stage(work="brief")
+def _adopt(network: Network, fitted: list[list[jax.Array]]) -> Network:
+    matrices = [jnp.stack(copies) for copies in zip(*fitted, strict=True)]
     sound = jnp.stack([jnp.isfinite(each).all() for each in matrices]).all()
     return network._replace(matrices=choose(sound, matrices, network.matrices))
 

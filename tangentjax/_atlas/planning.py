@@ -153,7 +153,8 @@ def _with_lessons(draws: _Draws, monitor: Monitor, totals: Totals, limits: Limit
     tuition, audit_left = monitor.tuition, limits.most_audit - monitor.ledger.audit
     available = jnp.minimum(limits.evaluations - monitor.evaluations, audit_left)
     cost = (monitor.finishing(limits)[0] - totals.draws) * monitor.needed_share
-    duties = tuition.duties(monitor.keeping & monitor.may_emulate(limits), monitor.emulating, cost, available)
+    allowed, likely = (monitor.may_emulate(limits) & each for each in (monitor.keeping, monitor.futile))
+    duties = tuition.duties(allowed, likely, monitor.emulating, cost, available)
 
     most = jnp.where(duties.trial, LESSON, jnp.maximum(tuition.values, LESSON))
     most, share = jnp.minimum(most, available / 2), jnp.where(duties.trial, 1, draws.share)

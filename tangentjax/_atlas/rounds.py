@@ -1,5 +1,6 @@
 """One round: draw, audit, and then learn from the draws, or keep them, or both."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,10 +10,10 @@ import numpy as np
 from .._core import chance
 from .._core.batching import Batcher
 from .._core.lean import nan_to_num
-from .._core.rehearsal import is_rehearsing
+from .._core.rehearsal import is_rehearsing, rehearse
 from .._core.selecting import running_count
 from .._core.stages import stage
-from .._core.trees import when
+from .._core.trees import is_traced, when
 from .._geometry.charts import chart_cost
 from .._geometry.evaluation import Values, evaluate
 from .._search.climbing import step_price
@@ -89,7 +90,7 @@ def step(setting: Setting, state: State) -> State:
         luck.sequences, frame, surrogate.window, mixture, sequences, plan.tries, batcher
     )
     batch = sampling.weigh(surrogate, proposed.density, proposed.x, proposed.filled, batcher)
-    # Few runs come to use the emulator, so its stages are not compiled ahead.
+    # Few runs come to use the emulator, so its stages compile only once it is expected.
     if emulator is None or not model.callable_anywhere or is_rehearsing():
         audited, probed = audited_weights(model, batch, plan.share, plan.most_probes, luck.probes, batcher)
     else:
@@ -172,7 +173,23 @@ def _with_emulator(
     batch = when(duties.emulate, lambda charted: emulate(network, charted, count, batcher), batch)
     audited, calls = audited_weights(setting.model, batch, plan.share, plan.most_probes, luck.probes, batcher)
     examples = when(duties.remember, lambda old: remember(old, tuition.values, batch, audited), examples)
+    if not is_traced(duties) and duties.expected:
+        rehearse(_emulator_stages, luck.training, emulator, tuition, batch, count, audited, batcher)
     return Emulator(network, examples), batch, audited, calls
+
+
+@partial(jax.jit, static_argnames="batcher")
+def _emulator_stages(
+    seed: jax.Array,
+    emulator: Emulator,
+    tuition: Tuition,
+    batch: Batch,
+    count: Any,
+    audited: Audited,
+    batcher: Batcher,
+) -> None:
+    remember(emulator.examples, tuition.values, batch, audited)
+    emulate(train(seed, *emulator, tuition), batch, count, batcher)
 
 
 def keep(

@@ -27,6 +27,7 @@ class Duties(NamedTuple):
     emulate: jax.Array
     remember: jax.Array
     trial: jax.Array  # whether the round is for its examples or its error, and so audited in full
+    expected: jax.Array  # whether a later round is likely to train it for the first time
 
 
 class Tuition(NamedTuple):
@@ -43,7 +44,9 @@ class Tuition(NamedTuple):
         """Of true values, if the emulator stands in for the rest."""
         return jnp.where(self.trained_on > 0, jnp.maximum(self.curve.share_for(error), _LEAST_SHARE), 1)
 
-    def duties(self, allowed: jax.Array, in_use: jax.Array, cost: jax.Array, available: jax.Array) -> Duties:
+    def duties(
+        self, allowed: jax.Array, likely: jax.Array, in_use: jax.Array, cost: jax.Array, available: jax.Array
+    ) -> Duties:
         """`cost` is in the true values that finishing would take, of which so many are `available`."""
         new = self.trained_on == 0
         useful = allowed & (cost > jnp.where(new, _WORTH_STARTING, _WORTH_IMPROVING))
@@ -51,7 +54,8 @@ class Tuition(NamedTuple):
         train = useful & due & (in_use | (available >= LESSON / 2))
         gather = useful & new & ~due & (available + self.values >= 2 * LESSON)
         remember = allowed & (useful | in_use) & (self.values < MOST_VALUES)
-        return Duties(train, in_use | train, remember, gather | (train & ~in_use))
+        expected = likely & new & (cost > _WORTH_STARTING) & (available >= 2 * LESSON)
+        return Duties(train, in_use | train, remember, gather | (train & ~in_use), expected)
 
     def after(self, duties: Duties, curve: ErrorCurve, probes: jax.Array) -> "Tuition":
         rate = jnp.where(duties.trial, 1, probes / (probes + REMEMBERED_PROBES)) * duties.emulate

@@ -1,30 +1,40 @@
-"""Compiles the stages of a plain call side by side, before it runs.
+"""Compiles the stages of a plain call side by side, ahead of their use.
 
 Tracing holds Python's lock and compiling does not. So the call is first traced as a whole, and each stage
-that the trace meets goes to another thread. JAX's own caches then serve the real call.
+that the trace meets goes to another thread. JAX's own caches then serve the real call, which starts at once
+and waits only at a stage that is not ready.
 """
 
+import collections
 import contextlib
 import contextvars
 import gc
 import os
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from concurrent import futures
+from typing import Any, NamedTuple
 
 import jax
 
 _MOST_THREADS = 4  # more would only wait for the tracing
-_compilers: contextvars.ContextVar[ThreadPoolExecutor | None] = contextvars.ContextVar("pool", default=None)
+
+
+class _Compilers(NamedTuple):
+    threads: futures.ThreadPoolExecutor
+    jobs: dict[Any, list[futures.Future[Any]]]  # of each jitted stage
+
+
+_compilers: contextvars.ContextVar[_Compilers | None] = contextvars.ContextVar("compilers", default=None)
+_rehearsing = contextvars.ContextVar("rehearsing", default=False)
 
 
 @contextlib.contextmanager
-def _compiling_on(threads: ThreadPoolExecutor | None) -> Iterator[None]:
-    token = _compilers.set(threads)
+def _setting(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _compilers.reset(token)
+        variable.reset(token)
 
 
 @contextlib.contextmanager
@@ -39,23 +49,35 @@ def _without_collection() -> Iterator[None]:
             gc.enable()
 
 
-def rehearse(jitted: Any, *arguments: Any) -> None:
-    """Returns once the stages that `jitted` calls are compiled, and at once if JAX has traced it before."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def num_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextlib.contextmanager
+def compilers(wanted: bool) -> Iterator[None]:
+    """The threads for `rehearse`, none of which outlives the block."""
     # A persistent cache most likely holds the stages, and the extra trace would only delay them.
-    if cores == 1 or jax.config.values["jax_compilation_cache_dir"]:
+    if not wanted or num_cores() == 1 or jax.config.values["jax_compilation_cache_dir"]:
+        yield
         return
-    threads = ThreadPoolExecutor(min(cores, _MOST_THREADS))
+    threads = futures.ThreadPoolExecutor(min(num_cores(), _MOST_THREADS))
     try:
-        with _compiling_on(threads), _without_collection():
-            jitted.trace(*arguments)
+        with _setting(_compilers, _Compilers(threads, collections.defaultdict(list))):
+            yield
         threads.shutdown()
     finally:
         threads.shutdown(cancel_futures=True)
 
 
+def rehearse(jitted: Any, *arguments: Any) -> None:
+    """Starts to compile the stages that `jitted` calls, if there are `compilers` and it is new to JAX."""
+    if _compilers.get() is not None:
+        with _setting(_rehearsing, True), _without_collection():
+            jitted.trace(*arguments)
+
+
 def is_rehearsing() -> bool:
-    return _compilers.get() is not None
+    return _rehearsing.get()
 
 
 def compile_ahead(jitted: Any, arguments: tuple[Any, ...]) -> None:
@@ -65,10 +87,19 @@ def compile_ahead(jitted: Any, arguments: tuple[Any, ...]) -> None:
         traced = isinstance(leaf, jax.core.Tracer)
         return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, weak_type=leaf.weak_type) if traced else leaf
 
-    threads = _compilers.get()
-    assert threads is not None
+    at_work = _compilers.get()
+    assert at_work is not None
     arguments = jax.tree.map(shape_of, arguments)
     # A stage inside this one is compiled as part of it.
-    with _compiling_on(None), jax.core.eval_context():
+    with _setting(_rehearsing, False), jax.core.eval_context():
         lowered = jitted.lower(*arguments)
-    threads.submit(lowered.compile)
+    at_work.jobs[jitted].append(at_work.threads.submit(lowered.compile))
+
+
+def wait_for(jitted: Any) -> None:
+    """JAX would otherwise compile a stage again while a thread is still at it."""
+    at_work = _compilers.get()
+    if at_work is not None and jitted in at_work.jobs:
+        # The later ones are mostly repeats, and may be far back in the queue.
+        first, *later = at_work.jobs[jitted]
+        futures.wait([first, *(job for job in later if job.running())])

@@ -136,10 +136,18 @@ def _compiled(jitted: Any, statics: tuple[Any, ...], tree: Any, types: tuple[Any
     return None if function.__closure__ else _fetch((origin, statics, repr(shapes)), tree, lower)
 
 
+def _dynamic(static_places: tuple[int, ...], arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(value for place, value in enumerate(arguments) if place not in static_places)
+
+
+def find(jitted: Any, static_places: tuple[int, ...], arguments: tuple[Any, ...]) -> Any:
+    """The compiled stage, which takes the arguments that are not static. None if it is left to JAX."""
+    statics = tuple((place, arguments[place]) for place in static_places)
+    leaves, tree = jax.tree.flatten((_dynamic(static_places, arguments), {}))
+    return _compiled(jitted, statics, tree, tuple(map(jax.typeof, leaves)), _settings())
+
+
 def run(jitted: Any, static_places: tuple[int, ...], arguments: tuple[Any, ...]) -> Any:
     """`jitted(*arguments)`, outside any trace."""
-    statics = tuple((place, arguments[place]) for place in static_places)
-    dynamic = tuple(value for place, value in enumerate(arguments) if place not in static_places)
-    leaves, tree = jax.tree.flatten((dynamic, {}))
-    compiled = _compiled(jitted, statics, tree, tuple(map(jax.typeof, leaves)), _settings())
-    return jitted(*arguments) if compiled is None else compiled(*dynamic)
+    compiled = find(jitted, static_places, arguments)
+    return jitted(*arguments) if compiled is None else compiled(*_dynamic(static_places, arguments))

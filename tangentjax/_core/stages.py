@@ -2,13 +2,15 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 
 from . import rehearsal, shelf
-from .trees import PyTree, is_traced
+from .trees import PyTree, is_traced, take
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -63,13 +65,41 @@ def stage(
             return nested
         return jax.jit(function, static_argnums=places, compiler_options=_QUICK | _LLVM[work], **options)
 
+    def jitted_for(arguments: tuple[Any, ...]) -> Any:
+        return outermost(work if work != "derivatives" else "brief" if arguments[0].is_slight else "model")
+
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        jitted = outermost(work if work != "derivatives" else "brief" if arguments[0].is_slight else "model")
+        jitted = jitted_for(arguments)
         if rehearsal.is_rehearsing():
             rehearsal.compile_ahead(jitted, arguments)
         if inside_trace(arguments):
             return nested(*arguments)
+        rehearsal.wait_for(jitted)
         return shelf.run(jitted, places, arguments) if shelf.is_open() else jitted(*arguments)
 
+    cast(Any, call).jitted_for = jitted_for
     return cast(F, call)
+
+
+def side_by_side(staged: Any, tasks: Sequence[PyTree], shared: PyTree) -> list[PyTree]:
+    """`staged(task, shared)` for each of the tasks, which are alike and hold only arrays.
+
+    XLA keeps a loop of small operations on one core, so on a CPU a plain call gives each task a thread.
+    """
+    if inside_trace((tasks, shared)):
+        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *tasks)
+        results = jax.lax.map(lambda task: staged(task, shared), stacked)
+        return [take(results, index) for index in range(len(tasks))]
+    device, *others = {device for leaf in jax.tree.leaves((tasks, shared)) for device in leaf.devices()}
+    eager = jax.config.values["jax_disable_jit"]
+    if others or device.platform != "cpu" or rehearsal.num_cores() == 1 or eager:
+        return [staged(task, shared) for task in tasks]
+    # Compiled here, since a new thread has none of the settings that the caller made in a `with`.
+    arguments = tasks[0], shared
+    jitted = staged.jitted_for(arguments)
+    rehearsal.wait_for(jitted)
+    stored = shelf.find(jitted, (), arguments) if shelf.is_open() else None
+    compiled = stored or jitted.lower(*arguments).compile()
+    with ThreadPoolExecutor(len(tasks)) as threads:
+        return list(threads.map(lambda task: jax.block_until_ready(compiled(task, shared)), tasks))
