@@ -21,7 +21,7 @@ settings.load_profile("quick")
 
 def pytest_collection_modifyitems(items):
     """The longest files go first, so that no worker is left alone with one at the end."""
-    longest = ("transforms", "devices", "search", "long_runs", "gradients")
+    longest = ("transforms", "devices", "search", "gradients", "atlas", "models", "chain", "projection")
     items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in longest)
 
 

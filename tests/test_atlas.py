@@ -130,6 +130,7 @@ ROUGH = tj.Target(rough, bounds=RING_BOX)
 ROUGH_BASE = np.random.default_rng(0).uniform(-2, 2, (200, 2))
 
 
+@pytest.mark.slow
 def test_budgets_that_are_given_are_caps():
     method = tj.Atlas(extra_charts=100, extra_calls=1000, audit_calls=300)
     with pytest.warns(tj.PosteriorWarning, match="extra_charts"):

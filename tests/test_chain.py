@@ -76,6 +76,7 @@ def unequal_modes(theta):
     return jnp.array([theta[0] ** 2, 0.1 * theta[0], theta[1] * (1.5 + theta[0] / 2)])
 
 
+@pytest.mark.slow
 def test_each_mode_gets_its_share_of_a_chain():
     data, box = np.array([4, 0.1, 0]), ([-3, -3], [3, 3])
     exact = Exact(

@@ -42,6 +42,7 @@ def assert_same_as_one_device(path, name):
     np.testing.assert_allclose(shared.weights, single.weights, rtol=1e-5, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_three_devices(tmp_path):
     known.output_of(known.start_python(RUN, tmp_path / "fit", "eight,chain", 3))
     for name in ("eight", "chain"):
@@ -57,6 +58,7 @@ def test_a_mesh_inside_a_mesh_context_is_refused_with_a_cure_that_works():
             jax.eval_shape(lambda: RUNS["atlas"](mesh=mesh))
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"

@@ -52,6 +52,7 @@ def test_a_thin_shell_is_right_without_a_call_for_each_sample(emulated):
     assert emulated.diagnostics.alpha_calls < NUM_SAMPLES
 
 
+@pytest.mark.slow
 def test_its_stages_compile_while_the_run_learns_and_give_the_same_result(emulated, caplog):
     with known.without_a_cache_on_two_cores(), caplog.at_level("DEBUG", "jax._src.dispatch"):
         np.testing.assert_array_equal(run().log_weights, emulated.log_weights)

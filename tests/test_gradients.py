@@ -58,6 +58,7 @@ def folded(theta):
     return jnp.array([theta[0] ** 2, 0.1 * theta[0], theta[1] - theta[0] / 2])
 
 
+@pytest.mark.slow
 def test_two_modes_under_jit_and_vmap_against_differences_of_quadrature():
     box = np.full(2, -3.0), np.full(2, 3.0)
 

@@ -84,6 +84,7 @@ def spent(path):
         return next((int(saved[name]) for name in names if name in saved), 0)
 
 
+@pytest.mark.slow
 def test_a_run_that_is_killed_five_times_ends_as_an_unbroken_one(tmp_path):
     whole, path = sample(counted_target()), tmp_path / "run.npz"
     total = int(whole.diagnostics.evaluations)

@@ -50,6 +50,7 @@ def test_a_spike_and_the_slab_beneath_it():
     check_evidence(result, np.log(2 / 64))
 
 
+@pytest.mark.slow
 def test_every_cup_of_an_egg_box():
     box = np.zeros(2), np.full(2, 10 * np.pi)
 
@@ -102,6 +103,7 @@ def test_stripes_that_wind_round_two_angles_are_counted_whole():
     np.testing.assert_allclose(report.mode_shares, [0.5, 0.5], atol=SIGMAS * 0.5 / np.sqrt(4096))
 
 
+@pytest.mark.slow
 def test_a_funnel_from_its_mouth_to_its_neck():
     """A normal log variance v, and four numbers with that variance. The bounds cut off under 1e-6 of it."""
     upper = np.array([10.0, *[300.0] * 4])

@@ -28,6 +28,7 @@ def in_new_process(power):
     return json.loads(known.output_of(known.start_python(SCRIPT, power)).splitlines()[-1])
 
 
+@pytest.mark.slow
 def test_a_later_process_traces_only_what_a_changed_model_touches():
     (first, traced), (again, retraced), (other, changed) = map(in_new_process, (3, 3, 1))
     assert (first, other) == pytest.approx((2, 8), abs=0.02)

@@ -20,6 +20,7 @@ def assert_close(first, second):
 
 
 @METHODS
+@pytest.mark.slow
 def test_under_jit_and_vmap_the_same_key_gives_the_same_result(method):
     def run(key, data):
         return tj.sample(key, decay_target(data=data), INIT, NUM_SAMPLES, method=method)
@@ -58,6 +59,7 @@ def test_the_model_is_traced_once_for_a_target_and_new_arrays_compile_nothing(ca
     assert other.mean()[1] < 0.6 * decay_exact().mean[1]
 
 
+@pytest.mark.slow
 def test_a_first_call_compiles_each_stage_once_and_ahead(caplog):
     target = decay_target(lambda x: x[0] / jnp.exp(x[1] * TIMES))
     with known.without_a_cache_on_two_cores(), caplog.at_level("DEBUG", "jax._src.dispatch"):
