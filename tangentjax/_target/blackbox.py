@@ -83,7 +83,10 @@ class _Batch:
             for index in np.ndindex(axes)
         ]
         results = jax.tree.map(lambda x: np.empty(axes + x.shape, x.dtype), self._shapes)
-        outcomes = (map if self._box._pool is None else self._box._pool.map)(_perform, tasks)
+        # A pool's iterator is used up, or after a failure it would try to clean up once the pool has closed.
+        outcomes = (
+            map(_perform, tasks) if self._box._pool is None else list(self._box._pool.map(_perform, tasks))
+        )
         for index, outcome in zip(np.ndindex(axes), outcomes, strict=True):
             if hasattr(outcome, "result"):  # a Dask client's `map` gives futures
                 outcome = outcome.result()
