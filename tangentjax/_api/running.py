@@ -39,11 +39,11 @@ def run_atlas(
 
     run = Run() if file is None else file.resume()
     # A trace cannot tell where on a mesh each array will lie, nor which stages a saved run has left.
-    ahead = options.batcher.mesh is None and run.building is None
-    with compilers(ahead):
-        if ahead:
-            progress("compiling")
-            rehearse(_rehearsed, request, options)
+    if options.batcher.mesh is not None or run.building is not None:
+        return _whole(request, options, run, watch)
+    progress("compiling")
+    with compilers():
+        rehearse(_rehearsed, request, options)
         return _whole(request, options, run, watch)
 
 

@@ -54,10 +54,10 @@ def num_cores() -> int:
 
 
 @contextlib.contextmanager
-def compilers(wanted: bool) -> Iterator[None]:
+def compilers() -> Iterator[None]:
     """The threads for `rehearse`, none of which outlives the block."""
     # A persistent cache most likely holds the stages, and the extra trace would only delay them.
-    if not wanted or num_cores() == 1 or jax.config.values["jax_compilation_cache_dir"]:
+    if num_cores() == 1 or jax.config.values["jax_compilation_cache_dir"]:
         yield
         return
     threads = futures.ThreadPoolExecutor(min(num_cores(), _MOST_THREADS))
