@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import tangentjax as tj
+from tangentjax._core.lean import computed_once
 from tangentjax._core.stages import side_by_side, stage
 
 from . import known
@@ -65,6 +66,34 @@ def test_a_first_call_compiles_each_stage_once_and_ahead(caplog):
     with known.without_a_cache_on_two_cores(), caplog.at_level("DEBUG", "jax._src.dispatch"):
         decay_exact().check(sample(target))
     known.assert_compiled_once_and_ahead(caplog, "climb", "evaluate", "make_charts", "conclude")
+
+
+def test_what_a_stage_computes_once_is_not_compiled_into_each_use():
+    @stage(work="brief")
+    def twice(x):
+        shared = computed_once(x * x + 3)
+        return shared + x, (shared - x)[::-1]
+
+    x = jnp.arange(5.0)
+    np.testing.assert_array_equal(twice(x), [[3, 5, 9, 15, 23], [15, 9, 5, 3, 3]])
+    assert twice.jitted_for((x,)).lower(x).compile().as_text().count(" multiply(") == 1
+
+
+@pytest.mark.parametrize("setup", ["", "gc.disable()", "gc.freeze()"])
+def test_a_rehearsal_leaves_the_garbage_collector_as_it_was(setup):
+    process = known.start_python(f"""
+import gc, jax
+from tangentjax._core import rehearsal
+rehearsal.num_cores = lambda: 2
+jax.config.update("jax_compilation_cache_dir", None)
+{setup}
+before = gc.isenabled(), gc.get_freeze_count() > 0
+with rehearsal.compilers():
+    rehearsal.rehearse(jax.jit(abs), 1.0)
+assert (gc.isenabled(), gc.get_freeze_count() > 0) == before
+""")
+    output, _ = process.communicate()
+    assert process.returncode == 0, output
 
 
 @pytest.mark.parametrize("double", [False, True])

@@ -26,7 +26,7 @@ def assemble(
     model: Model, draws: Draws, atlas: Finished | None, status: jax.Array, batcher: Batcher
 ) -> Posterior:
     """From draws in working coordinates that were made without derivatives."""
-    ess, pareto_k, status = _judge(draws.log_weights, status | draws.status)
+    ess, pareto_k, status = _judge(draws.log_weights, status, draws.status)
     if is_traced(model) and atlas is not None:
         change = log_weight_change(batcher, model, draws.samples, draws.log_weights)
         gain = jax.nn.logsumexp(draws.log_weights + change) - jax.nn.logsumexp(draws.log_weights)
@@ -43,7 +43,9 @@ def assemble(
     return dataclasses.replace(posterior, _atlas=atlas, _model=model)
 
 
-_judge = stage(judge_weights, work="brief")
+@stage(work="brief")
+def _judge(log_weights: jax.Array, before: jax.Array, during: jax.Array) -> tuple[jax.Array, ...]:
+    return judge_weights(log_weights, before | during)
 
 
 def _rounding(model: Model, draws: Draws, ess: jax.Array) -> jax.Array:

@@ -14,7 +14,7 @@ from .._core.lean import interp, log_sum_exp, nan_to_num
 from .._core.linalg import largest
 from .._core.selecting import compact, inclusion_probabilities, systematic
 from .._core.stages import stage
-from .._geometry.evaluation import GRAIN, Values
+from .._geometry.evaluation import GRAIN, Values, work_on_draws
 from .._target.model import nan_to_impossible
 from .sampling import Batch
 
@@ -111,7 +111,7 @@ def _relative(log_values: jax.Array, log_scale: jax.Array) -> jax.Array:
     return jnp.exp(jnp.minimum(log_values - log_scale, _LARGEST_LOG_WEIGHT))
 
 
-@stage
+@stage(work=lambda batch, *_: work_on_draws(batch.x))
 def choose_probes(batch: Batch, share: Any, most: Any, offset: jax.Array) -> Probes:
     """That `share` of the draws, rounded up to whole batches of calls, but at `most` so many."""
     possible = jnp.isfinite(batch.log_ratio)
@@ -135,7 +135,7 @@ def choose_probes(batch: Batch, share: Any, most: Any, offset: jax.Array) -> Pro
     return Probes(batch.theta[index], jnp.int32(jnp.minimum(chosen, wanted)), index, inclusion, chance)
 
 
-@stage
+@stage(work=lambda batch, *_: work_on_draws(batch.x))
 def correct(batch: Batch, probes: Probes, values: Values) -> Audited:
     slots, possible = len(batch.x), jnp.isfinite(batch.log_ratio)
     count = possible.sum()

@@ -13,10 +13,12 @@ from .._core.batching import Batcher
 from .._core.factoring import cholesky
 from .._core.lean import interp, nan_to_num
 from .._core.linalg import apply, largest, log_abs_diagonal
+from .._core.rehearsal import is_rehearsing
 from .._core.selecting import compact, running_count
 from .._core.stages import stage
 from .._core.trees import choose, join, take, when
 from .._geometry.charts import Chart, chart_cost, make_chart
+from .._geometry.evaluation import work_on_derivatives
 from .._geometry.frame import Frame
 from .._target import derivatives
 from .._target.domain import Domain
@@ -143,7 +145,7 @@ def choose_sites(
     return sites, unreached
 
 
-@stage(work="derivatives", static=("order", "batcher"))
+@stage(work=work_on_derivatives, static=("order", "batcher"))
 def make_charts(
     model: Model,
     frame: Frame,
@@ -171,7 +173,8 @@ def grow(
 ) -> tuple[Surrogate, Mixture]:
     charts, born = _append(surrogate.charts, mixture.mass, sites, charted)
     mixture = _insert(mixture, born)
-    if mirrors is not None:
+    # Few posteriors have a mirror, so its stage compiles only once one is found.
+    if mirrors is not None and not is_rehearsing():
         place = surrogate.frame, surrogate.window
         mixture = when(
             mirrors.filled, lambda mixture: _insert_images(mixture, born, mirrors, *place), mixture

@@ -14,16 +14,19 @@ from .._core.status import is_fatal, raise_if_fatal
 from .._core.trees import record, repeat_while, static
 from .._geometry.base import Base, for_plots
 from .._geometry.charts import chart_cost
+from .._geometry.frame import Frame
 from .._posterior.draws import Draws
 from .._search import search as searching
 from .._search.region import Region
 from .._search.state import NUM_STARTS, Effort, Search, faults
 from .._target import derivatives
-from .._target.model import Calls, Model
+from .._target.domain import Domain
+from .._target.model import Model
 from . import growth, rounds, seeding, verdict
 from .appraisal import Camps
 from .emulator import Emulator
 from .finished import Finished
+from .inspection import inspect
 from .mirroring import Mirrors
 from .modes import mode_shares
 from .monitoring import Monitor
@@ -129,21 +132,27 @@ def begin(seed: jax.Array, request: Request, options: Options, search: Search | 
     model, base, batcher = request.model, request.base, options.batcher
     sizes, limits = _sizes(request, options), limits_of(request, options)
     price = max(chart_cost(model, sizes.order).evaluations(model.size), 1)
-    most = _most_seeds(
-        limits.evaluations, Calls() if search is None else search.calls, price, model.size, batcher
-    )
     base_charts = 0 if base is None else min(len(base.points), options.atlas.max_base)
-    selection = seeding.select(seed, model.domain, base, search, most, base_charts)
+    selection = _select(seed, model.domain, base, search, limits.evaluations, price, base_charts, batcher)
     planting = seeding.plant(model, selection, sizes, batcher)
     *parts, status = _begin(planting, search, effort_of(request, options), limits, options.num_samples)
     return Building(State(planting.surrogate, planting.mixture, *parts), planting.seeds, status)
 
 
-@stage(work="brief", static=("size", "batcher"))
-def _most_seeds(evaluations: Any, spent: Calls, price: Any, size: int, batcher: Batcher) -> jax.Array:
-    return jnp.maximum(
-        batcher.affordable(_SEED_SHARE * (evaluations - spent.evaluations(size)) // price, growth.GRAIN), 1
-    )
+@stage(work="brief", static=("base_charts", "batcher"))
+def _select(
+    seed: jax.Array,
+    domain: Domain,
+    base: Base | None,
+    search: Search | None,
+    evaluations: Any,
+    price: Any,
+    base_charts: int,
+    batcher: Batcher,
+) -> tuple[Seeds, Frame, Domain]:
+    left = evaluations - (0 if search is None else search.calls.evaluations(len(domain.lower)))
+    most = jnp.maximum(batcher.affordable(_SEED_SHARE * left // price, growth.GRAIN), 1)
+    return seeding.select(seed, domain, base, search, most, base_charts)
 
 
 @stage(work="brief", static=("num_samples",))
@@ -173,9 +182,8 @@ def conclude(request: Request, options: Options, building: Building) -> tuple[Dr
     model, state = request.model, building.state
     how = derivatives.describe(model, _sizes(request, options).order)
     limits = limits_of(request, options)
-    draws, numbers = verdict.conclude(
-        state, building.seeds, limits, building.status, model.callable_anywhere, how
-    )
+    findings = inspect(state, building.seeds, request.base is not None, model.callable_anywhere)
+    draws, numbers = verdict.conclude(state, findings, limits, building.status, model.callable_anywhere, how)
     place = state.surrogate.frame, state.surrogate.window
     num_modes, shares = mode_shares(state.mixture, *place, draws.samples, draws.log_weights)
     draws = dataclasses.replace(draws, num_modes=num_modes, mode_shares=shares)

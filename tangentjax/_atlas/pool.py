@@ -9,7 +9,7 @@ from .._core.lean import log_sum_exp
 from .._core.selecting import compact, inclusion_probabilities, shares, systematic
 from .._core.stages import stage
 from .._core.trees import choose, write_at
-from .._geometry.evaluation import num_slots
+from .._geometry.evaluation import num_slots, work_on_draws
 from .audit import Sums
 
 SURPLUS_DRAWS = 96  # in the last batch, so that it seldom falls just short
@@ -112,7 +112,7 @@ def _scatter_with(totals: Totals, sums: Sums, both: Sums, tries: jax.Array) -> S
     return choose(jnp.isfinite(squares), Scatter(squares, totals.scatter.freedom + 1), totals.scatter)
 
 
-@stage(donate_argnums=0)
+@stage(work=lambda reservoir, *_: work_on_draws(reservoir.theta), donate_argnums=0)
 def thin(reservoir: Reservoir, totals: Totals, offset: jax.Array) -> tuple[Reservoir, Totals]:
     """To the capacity, by optimal resampling: heavy samples stay as they are, and none is repeated."""
     length, capacity = len(reservoir.theta), reservoir.capacity

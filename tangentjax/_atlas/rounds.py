@@ -15,7 +15,7 @@ from .._core.selecting import running_count
 from .._core.stages import stage
 from .._core.trees import is_traced, when
 from .._geometry.charts import chart_cost
-from .._geometry.evaluation import Values, evaluate
+from .._geometry.evaluation import Values, evaluate, work_on_draws
 from .._search.climbing import step_price
 from .._search.region import Region
 from .._target.model import Calls, Model
@@ -199,7 +199,7 @@ def keep(
     return when(full, lambda kept: pool.thin(*kept, offset), (reservoir, totals))
 
 
-@stage
+@stage(work=lambda mixture, *_: work_on_draws(mixture.centre))
 def _refit(mixture: Mixture, proposed: Proposed, audited: Audited, batch: Batch) -> tuple[Mixture, Sequences]:
     # Histograms lose most in thin tails, so the mixture aims at a slightly flattened posterior. The limits
     # keep a narrow mode or a funnel's neck, which stand far above the rest, from losing their share.

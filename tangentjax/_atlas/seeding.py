@@ -120,7 +120,6 @@ def _window(domain: Domain, points: jax.Array, used: jax.Array) -> Domain:
     return Domain(domain.lower + shift, domain.upper + shift, domain.periodic)
 
 
-@stage(work="brief", static=("base_charts",))
 def select(
     seed: jax.Array, domain: Domain, base: Base | None, search: Search | None, most: Any, base_charts: int
 ) -> tuple[Seeds, Frame, Domain]:

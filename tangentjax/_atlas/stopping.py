@@ -26,7 +26,7 @@ from .monitoring import (
     Prices,
 )
 from .options import Limits, error_limit
-from .pool import Totals
+from .pool import Reservoir, Totals, samples_of
 from .tuition import Tuition
 
 UNREACHED_LIMIT, TRUNCATION_LIMIT = 0.008, 0.02  # of the mass
@@ -126,6 +126,11 @@ def _learning_again(monitor: Monitor, limits: Limits, emulator_failed: Any = Fal
         missing=0 * monitor.missing,
         best_price=jnp.full((), jnp.inf, float),
     )
+
+
+def final_samples(reservoir: Reservoir, totals: Totals) -> Reservoir:
+    """The largest weights are capped, unless that would hide a spike."""
+    return samples_of(reservoir, totals, totals.truncated < TRUNCATION_LIMIT)
 
 
 @stage(work="brief")

@@ -8,9 +8,10 @@ and waits only at a stage that is not ready.
 import collections
 import contextlib
 import contextvars
+import functools
 import gc
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent import futures
 from typing import Any, NamedTuple
 
@@ -46,7 +47,30 @@ def _without_collection() -> Iterator[None]:
         yield
     finally:
         if was_on:
+            _promote_once()
             gc.enable()
+
+
+@functools.cache
+def _promote_once() -> None:
+    """Moves all objects to the oldest generation, or they would be searched twice on their way there.
+
+    The collector does not count them towards its next full search, so doing this often would pile up garbage.
+    """
+    if not gc.get_freeze_count():
+        gc.freeze()
+        gc.unfreeze()
+
+
+def _with_deep_stack(function: Callable[..., Any], *arguments: Any) -> None:
+    """CPython maps its stack in small pieces and unmaps each on leaving it, as tracing does all the time.
+
+    This frame claims just over half of a large piece, which leaves the rest to the calls within it.
+    """
+    function(*arguments)
+
+
+_with_deep_stack.__code__ = _with_deep_stack.__code__.replace(co_stacksize=2**16)
 
 
 def num_cores() -> int:
@@ -73,7 +97,7 @@ def rehearse(jitted: Any, *arguments: Any) -> None:
     """Starts to compile the stages that `jitted` calls, if there are `compilers` and it is new to JAX."""
     if _compilers.get() is not None:
         with _setting(_rehearsing, True), _without_collection():
-            jitted.trace(*arguments)
+            _with_deep_stack(jitted.trace, *arguments)
 
 
 def is_rehearsing() -> bool:

@@ -10,12 +10,17 @@ import jax
 import jax.numpy as jnp
 
 from . import rehearsal, shelf
+from .lean import BARRIER_REMOVAL, computed_once
 from .trees import PyTree, is_traced, take
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # On a CPU the older code generator compiles in three fifths of the time, and its code is nearly as fast.
-_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+_QUICK = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_disable_hlo_passes": BARRIER_REMOVAL,
+}
 _SOME_EFFORT = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
 # How hard LLVM tries, by how much of a run a stage takes. The model's own code gets its full effort.
 _LLVM = {
@@ -31,7 +36,7 @@ _nothing = jax.jit(lambda: 0)
 def _has_quick_compiler() -> bool:
     try:
         with jax.core.eval_context():
-            jax.jit(lambda: 0, compiler_options=_QUICK | _LLVM["usual"])()
+            jax.jit(lambda: computed_once(0), compiler_options=_QUICK | _LLVM["usual"])()
     except jax.errors.JaxRuntimeError:  # later versions have no such option
         return False
     return jax.default_backend() == "cpu"
@@ -43,13 +48,16 @@ def inside_trace(arguments: PyTree) -> bool:
 
 
 def stage(
-    function: F | None = None, *, work: str = "usual", static: tuple[str, ...] = (), **options: Any
+    function: F | None = None,
+    *,
+    work: str | Callable[..., str] = "usual",
+    static: tuple[str, ...] = (),
+    **options: Any,
 ) -> Any:
     """A decorator, with or without options. A stage takes its arguments by position.
 
     Args:
-        work: "brief", "usual", "heavy" or "model". It may also be "derivatives", for a stage whose first
-            argument is a model: that is brief if the model `is_slight`.
+        work: "brief", "usual", "heavy" or "model", or a function of the arguments that gives one of these.
         static: The arguments that are compiled in.
         options: Others for `jax.jit`.
     """
@@ -66,7 +74,7 @@ def stage(
         return jax.jit(function, static_argnums=places, compiler_options=_QUICK | _LLVM[work], **options)
 
     def jitted_for(arguments: tuple[Any, ...]) -> Any:
-        return outermost(work if work != "derivatives" else "brief" if arguments[0].is_slight else "model")
+        return outermost(work(*arguments) if callable(work) else work)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

@@ -10,6 +10,7 @@ from .._core.stages import stage
 from .._target.model import Model, nan_to_impossible
 
 GRAIN = 32  # points in a batch of values
+_FEW_PARAMETERS = 3
 
 
 class Values(NamedTuple):
@@ -20,7 +21,16 @@ class Values(NamedTuple):
 
 def num_slots(size: int) -> int:
     """The most points in one round. More parameters need more components, and so more draws to fit them."""
-    return 4096 if size <= 3 else 8192 if size <= 8 else 16384
+    return 4096 if size <= _FEW_PARAMETERS else 8192 if size <= 8 else 16384
+
+
+def work_on_draws(points: jax.Array) -> str:
+    """For a `stage` that passes once over a round's (..., s) points."""
+    return "brief" if points.shape[-1] <= _FEW_PARAMETERS else "usual"
+
+
+def work_on_derivatives(model: Model, *_: Any) -> str:
+    return "brief" if model.is_slight else "model"
 
 
 def pad(points: jax.Array) -> jax.Array:

@@ -12,6 +12,7 @@ from .._core.lean import nan_to_num, quotient
 from .._core.linalg import diagonal_matrix, largest, matmul, outer
 from .._core.stages import stage
 from .._core.trees import choose, take
+from .._geometry.evaluation import work_on_derivatives
 from .._geometry.local import Local, add_roots, conditional_scale, linearise, room_ahead, solve_root
 from .._target import derivatives
 from .._target.model import Calls, Model
@@ -70,7 +71,7 @@ def step_price(model: Model) -> int:
     return derivatives.cost(model, 1).evaluations(model.size) * step_allowance(model, 1)
 
 
-@stage(work="derivatives", static=("batcher",))
+@stage(work=work_on_derivatives, static=("batcher",))
 def climb(model: Model, starts: Starts, halving: Any, allowance: Any, batcher: Batcher) -> Ends:
     """Climbs from each start, spending at most `allowance` evaluations.
 

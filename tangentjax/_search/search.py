@@ -68,7 +68,8 @@ def run(
         return state
 
     def cool(state: Search) -> Search:
-        return _file_level(state, *tempering.cool(cool_seed, model, state.region, state.particles, batcher))
+        cooled = tempering.cool(cool_seed, model, state.region, state.particles, state.calls, batcher)
+        return state._replace(particles=cooled[0], calls=cooled[1])
 
     def sweep(state: Search) -> Search:
         return sweeping.sweep(sweep_seed, model, state, effort, batcher)
@@ -141,8 +142,3 @@ def _count_starts(state: Search, starts: Starts, ends: Ends, effort: Effort) -> 
         calls=state.calls.plus(ends.calls),
         status=state.status | status,
     )
-
-
-@stage(work="brief")
-def _file_level(state: Search, particles: Particles, calls: jax.Array) -> Search:
-    return state._replace(particles=particles, calls=state.calls.plus(Calls(calls)))

@@ -16,7 +16,7 @@ from .._core.selecting import choice, shares
 from .._core.stages import stage
 from .._core.trees import choose, repeat, take
 from .._geometry.evaluation import GRAIN, Values, evaluate, pad
-from .._target.model import Model, nan_to_impossible
+from .._target.model import Calls, Model, nan_to_impossible
 from .region import Region
 
 MOVES = 4  # Metropolis steps at each temperature
@@ -49,16 +49,16 @@ def most_levels(size: int) -> int:
 
 
 def cool(
-    seed: jax.Array, model: Model, region: Region, particles: Particles, batcher: Batcher
-) -> tuple[Particles, jax.Array]:
-    """One level, and its calls. The first only scatters the particles."""
+    seed: jax.Array, model: Model, region: Region, particles: Particles, calls: Calls, batcher: Batcher
+) -> tuple[Particles, Calls]:
+    """One level, with its calls added. The first only scatters the particles."""
 
-    def move(index: Any, state: tuple[Particles, jax.Array]) -> tuple[Particles, jax.Array]:
+    def move(index: Any, state: tuple[Particles, Calls]) -> tuple[Particles, Calls]:
         trial, theta, luck = _propose(seed, index, region, state[0])
         values = evaluate(model, theta, np.int32(len(trial)), batcher)
         return _accept(region, *state, trial, values, luck, index)
 
-    return repeat(move, MOVES, (particles, jnp.int32(0)), using=(seed, model))
+    return repeat(move, MOVES, (particles, calls), using=(seed, model))
 
 
 @stage(work="brief")
@@ -80,19 +80,19 @@ def _propose(seed: jax.Array, index: Any, region: Region, particles: Particles) 
 def _accept(
     region: Region,
     particles: Particles,
-    calls: jax.Array,
+    calls: Calls,
     trial: jax.Array,
     values: Values,
     luck: jax.Array,
     index: Any,
-) -> tuple[Particles, jax.Array]:
+) -> tuple[Particles, Calls]:
     log_ratio = nan_to_impossible(values.log_density[: len(trial)] + region.log_volume(trial))
     accepted = jnp.isneginf(particles.log_ratio) | (
         jnp.log(luck[0]) < particles.beta * (log_ratio - particles.log_ratio)
     )
     unit, log_ratio = choose(accepted, (trial, log_ratio), (particles.unit, particles.log_ratio))
     moved = particles._replace(unit=unit, log_ratio=log_ratio)
-    return choose(index == MOVES - 1, _reweight(moved, luck[1, 0]), moved), calls + values.calls
+    return choose(index == MOVES - 1, _reweight(moved, luck[1, 0]), moved), calls.plus(Calls(values.calls))
 
 
 def _reweight(particles: Particles, offset: jax.Array) -> Particles:
