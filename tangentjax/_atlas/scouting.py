@@ -135,7 +135,7 @@ def _launch(
     count = jnp.minimum(count, allowance // (stretch * STEPS * (1 + size)) + 2)
     # A walker's first climb only has to find the metric.
     steps = jnp.where(jumps.heading.any(1), stretch, stretch * STEPS) * (slot < count)
-    starts = Starts(jumps.theta, jnp.int32(steps), jumps.tether, slot < 0)
+    starts = Starts.tethered(jumps.theta, steps, jumps.tether)
 
     originals = picked[CLIMBERS:, 0]
     copied = choose(roaming[CLIMBERS:], jnp.resize(camps.theta, (GUESSES, size)), batch.theta[originals])

@@ -60,4 +60,4 @@ def hop(walkers: Walkers, ends: Ends, usual: jax.Array, domain: Domain, steps: A
     going = (failures < _MOST_FAILURES) & ((move * heading).sum(1) > _LEAST_PROGRESS * stride)
     theta = choose(going, domain.wrap(here.theta + move), here.theta)
     walkers = Walkers(here, heading * going[:, None], tether, stride, jnp.int32(failures))
-    return walkers, Starts(theta, jnp.int32(steps * going), tether, going & False)
+    return walkers, Starts.tethered(theta, steps * going, tether)

@@ -20,7 +20,7 @@ from .._target.model import Calls, Model
 SLOTS = 64  # climbs at a time
 NEVER = 2**20  # steps between halvings, for climbs that are not to race
 GRAIN = 2  # Jacobians in a batch
-_NEGLIGIBLE_GAIN, _POLISHED_GAIN = 0.01, 1e-12  # in log density
+_SLIGHT_GAIN, _NEGLIGIBLE_GAIN, _POLISHED_GAIN = 0.3, 0.01, 1e-12  # in log density
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e-14, 1e6
 _EASING = 5.0  # damping falls by this after a step that gains half of what was foretold
 _WALL_SHARE = 0.9  # of the way to a bound that a step may go
@@ -33,12 +33,18 @@ class Starts(NamedTuple):
     theta: jax.Array  # (SLOTS, s)
     steps: jax.Array  # (SLOTS,), the most for each, and zero in an empty slot
     tether: jax.Array  # (SLOTS, s): directions softer than this inverse length hardly move
-    polish: jax.Array  # (SLOTS,): whether to go on to the very top, where a spike may stand
+    tolerance: jax.Array  # (SLOTS,), in log density; zero goes on to the very top, where a spike may stand
 
     @classmethod
     def untethered(cls, theta: jax.Array, steps: jax.Array, polished: int = 0) -> "Starts":
         """The first few are `polished`."""
-        return cls(theta, jnp.int32(steps), jnp.zeros_like(theta), jnp.arange(SLOTS) < polished)
+        tolerance = jnp.where(jnp.arange(SLOTS) < polished, 0, _NEGLIGIBLE_GAIN).astype(theta.dtype)
+        return cls(theta, jnp.int32(steps), jnp.zeros_like(theta), tolerance)
+
+    @classmethod
+    def tethered(cls, theta: jax.Array, steps: jax.Array, tether: jax.Array) -> "Starts":
+        """These have only to reach the crest, and more steps would slide along it."""
+        return cls(theta, jnp.int32(steps), tether, jnp.full(SLOTS, _SLIGHT_GAIN, theta.dtype))
 
 
 class Ends(NamedTuple):
@@ -110,7 +116,7 @@ def climb(model: Model, starts: Starts, halving: Any, allowance: Any, batcher: B
         lambda state: running(*state) > 0, advance, (first, zero, jnp.stack([zero, zero]))
     )
     return Ends(
-        climbers.here, climbers.converged & ~starts.polish, Calls().plus(cost, ran[1]), ran[0] * price
+        climbers.here, climbers.converged & (starts.tolerance > 0), Calls().plus(cost, ran[1]), ran[0] * price
     )
 
 
@@ -120,7 +126,9 @@ def _begin(model: Model, start: Starts) -> _Climber:
     size = jnp.where(size > 0, size, jnp.minimum(model.domain.width, 1))
     blank = Local(theta, zero - jnp.inf, jnp.zeros_like(theta), diagonal_matrix(1 / size))
     steps = jnp.int32(start.steps)
-    tolerance = zero + jnp.where(start.polish, max(_POLISHED_GAIN, 10 * model.epsilon), _NEGLIGIBLE_GAIN)
+    tolerance = jnp.maximum(start.tolerance, max(_POLISHED_GAIN, 10 * model.epsilon))
+    if model.observation.form == "scalar":  # BFGS foretells a gain badly until it has learned the metric
+        tolerance = jnp.minimum(tolerance, _NEGLIGIBLE_GAIN)
     return _Climber(
         blank,
         theta,
