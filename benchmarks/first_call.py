@@ -1,5 +1,6 @@
 """The README's example as a whole process, imports included, beside NumPyro's NUTS on the same model."""
 
+import compileall
 import os
 import re
 import subprocess
@@ -50,6 +51,8 @@ def main(request: Request):
     if any(line not in example for line in MODEL.splitlines()):
         print("\nThe README's model is no longer written as NUTS's is here. Check that they are the same.")
     scripts, repeats = {"ours": example, "nuts": NUTS}, request.seeds()
+    # pip gives NumPyro its bytecode, and an editable install may have none.
+    compileall.compile_dir(README.parent / "tangentjax", quiet=1)
     (chosen,) = request.select(scripts)
     # In turns, so that a slow spell of the machine falls on both.
     medians = np.median([[first_and_cached(scripts[name]) for name in chosen] for _ in repeats], axis=0)

@@ -65,7 +65,7 @@ def test_a_first_call_compiles_each_stage_once_and_ahead(caplog):
     target = decay_target(lambda x: x[0] / jnp.exp(x[1] * TIMES))
     with known.without_a_cache_on_two_cores(), caplog.at_level("DEBUG", "jax._src.dispatch"):
         decay_exact().check(sample(target))
-    known.assert_compiled_once_and_ahead(caplog, "climb", "evaluate", "make_charts", "conclude")
+    known.assert_compiled_once_and_ahead(caplog, "climb", "evaluate", "make_charts", "conclude", "_assemble")
 
 
 def test_what_a_stage_computes_once_is_not_compiled_into_each_use():

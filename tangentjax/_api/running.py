@@ -15,6 +15,7 @@ from .._core.rehearsal import compilers, rehearse
 from .._core.stages import inside_trace
 from .._output.checkpoints import Checkpoint
 from .._posterior.draws import Draws
+from .assembly import rehearse_assembly
 
 
 def run_atlas(
@@ -55,7 +56,8 @@ def _whole(request: Request, options: Options, run: Run, watch: Any) -> tuple[Dr
 
 @partial(jax.jit, static_argnames="options")
 def _rehearsed(request: Request, options: Options) -> None:
-    _whole(request, options, Run(), lambda _: None)
+    draws, _ = _whole(request, options, Run(), lambda _: None)
+    rehearse_assembly(request.model, draws)
 
 
 @partial(jax.jit, static_argnames="options")
