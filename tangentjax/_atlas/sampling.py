@@ -10,7 +10,7 @@ from .._core.batching import Batcher
 from .._core.linalg import diagonal
 from .._core.selecting import compact
 from .._core.stages import stage
-from .._geometry.evaluation import num_slots
+from .._geometry.evaluation import num_slots, work_on_draws
 from .._geometry.frame import Frame
 from .._target.domain import Domain
 from . import mixture as mixtures
@@ -53,7 +53,7 @@ class Proposed(NamedTuple):
     sequences: Sequences
 
 
-@stage(static=("batcher",))
+@stage(work=lambda seed, frame, *_: work_on_draws(frame.centre), static=("batcher",))
 def propose(
     seed: jax.Array,
     frame: Frame,

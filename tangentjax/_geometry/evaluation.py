@@ -25,7 +25,7 @@ def num_slots(size: int) -> int:
 
 
 def work_on_draws(points: jax.Array) -> str:
-    """For a `stage` that passes once over a round's (..., s) points."""
+    """For a `stage` that passes once over a round's draws, from any (..., s) points."""
     return "brief" if points.shape[-1] <= _FEW_PARAMETERS else "usual"
 
 
