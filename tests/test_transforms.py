@@ -68,8 +68,16 @@ def test_a_first_call_compiles_each_stage_once_and_ahead(caplog):
     known.assert_compiled_once_and_ahead(caplog, "climb", "evaluate", "make_charts", "conclude", "_assemble")
 
 
-def test_what_a_stage_computes_once_is_not_compiled_into_each_use():
-    @stage(work="brief")
+@pytest.mark.parametrize("work", ["brief", "usual", "heavy", "model"])
+def test_a_stage_that_may_hold_the_users_code_takes_a_barrier_in_a_small_loop(work):
+    def halve(x):
+        return jax.lax.fori_loop(0, 9, lambda _, pair: computed_once((pair[0] / 2, pair[0])), (x, x))
+
+    np.testing.assert_array_equal(stage(halve, work=work)(jnp.float32(512)), [1, 2])
+
+
+def test_what_the_accounts_compute_once_is_not_compiled_into_each_use():
+    @stage(work="accounts")
     def twice(x):
         shared = computed_once(x * x + 3)
         return shared + x, (shared - x)[::-1]

@@ -62,7 +62,7 @@ class _Draws(NamedTuple):
     most_probes: jax.Array
 
 
-@stage(work="brief", static=("batcher",))
+@stage(work="accounts", static=("batcher",))
 def plan(
     monitor: Monitor, totals: Totals, mixture: Mixture, limits: Limits, prices: Prices, batcher: Batcher
 ) -> Plan:

@@ -41,7 +41,7 @@ _PITTANCE = 16 * GRAIN  # evaluations, too few for another batch
 _LEAST_INSIDE = 1e-3  # share of the tries, below which drawing has broken down
 
 
-@stage(work="brief")
+@stage(work="accounts")
 def review(
     monitor: Monitor, totals: Totals, outcome: Outcome, limits: Limits, prices: Prices
 ) -> tuple[Monitor, Totals]:

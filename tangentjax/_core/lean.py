@@ -13,7 +13,6 @@ from jax import lax
 T = TypeVar("T")
 
 _FEW_EDGES = 256  # up to which comparing with all of them beats a binary search
-BARRIER_REMOVAL = "cse_barrier_expander"  # XLA's pass, which on a CPU undoes `computed_once` before fusion
 
 
 def computed_once(values: T) -> T:

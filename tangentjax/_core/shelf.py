@@ -23,8 +23,6 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
-from .lean import BARRIER_REMOVAL
-
 _PACKAGE = Path(__file__).parents[1]
 # Read on import, since an upgrade may replace the files under a running process.
 _SOURCE = [zlib.crc32(path.read_bytes()) for path in sorted(_PACKAGE.rglob("*.py"))]
@@ -110,9 +108,9 @@ def _fetch(signature: Any, tree: Any, lower: Callable[[], jax.stages.Lowered]) -
         _name(lowered.out_tree, with_code=False)
     except _NamelessError:
         return None
-    # Code that came out of JAX's own cache loses its kernels if it is stored again. A name that is
-    # no pass's makes that cache miss.
-    compiled = lowered.compile({"xla_disable_hlo_passes": f"{BARRIER_REMOVAL},{unique}"})
+    # Code that came out of JAX's own cache loses its kernels if it is stored again. This option, which
+    # names no pass, makes that cache miss.
+    compiled = lowered.compile({"xla_disable_hlo_passes": unique})
     with contextlib.suppress(OSError, ValueError, NotImplementedError):
         code, _, out_tree = serialize_executable.serialize(compiled)
         folder.mkdir(parents=True, exist_ok=True)

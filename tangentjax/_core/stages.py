@@ -10,20 +10,20 @@ import jax
 import jax.numpy as jnp
 
 from . import rehearsal, shelf
-from .lean import BARRIER_REMOVAL, computed_once
+from .lean import computed_once
 from .trees import PyTree, is_traced, take
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # On a CPU the older code generator compiles in three fifths of the time, and its code is nearly as fast.
-_QUICK = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_disable_hlo_passes": BARRIER_REMOVAL,
-}
+_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+# This pass undoes `computed_once` before fusion. But a barrier left in a small loop aborts the compiler, so
+# it is skipped only for "accounts": stages that hold none of the user's code, and no barrier in a loop.
+_KEEP_BARRIERS = {"xla_disable_hlo_passes": "cse_barrier_expander"}
 _SOME_EFFORT = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
 # How hard LLVM tries, by how much of a run a stage takes. The model's own code gets its full effort.
-_LLVM = {
+_LLVM: dict[str, dict[str, Any]] = {
+    "accounts": _KEEP_BARRIERS | {"xla_backend_optimization_level": 0},
     "brief": {"xla_backend_optimization_level": 0},
     "usual": _SOME_EFFORT | {"xla_cpu_prefer_vector_width": 128},
     "heavy": _SOME_EFFORT,
@@ -36,7 +36,7 @@ _nothing = jax.jit(lambda: 0)
 def _has_quick_compiler() -> bool:
     try:
         with jax.core.eval_context():
-            jax.jit(lambda: computed_once(0), compiler_options=_QUICK | _LLVM["usual"])()
+            jax.jit(lambda: computed_once(0), compiler_options=_QUICK | _KEEP_BARRIERS | _LLVM["usual"])()
     except jax.errors.JaxRuntimeError:  # later versions have no such option
         return False
     return jax.default_backend() == "cpu"
@@ -57,7 +57,7 @@ def stage(
     """A decorator, with or without options. A stage takes its arguments by position.
 
     Args:
-        work: "brief", "usual", "heavy" or "model", or a function of the arguments that gives one of these.
+        work: A key of `_LLVM`, or a function of the arguments that gives one.
         static: The arguments that are compiled in.
         options: Others for `jax.jit`.
     """
