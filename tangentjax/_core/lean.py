@@ -16,7 +16,10 @@ _FEW_EDGES = 256  # up to which comparing with all of them beats a binary search
 
 
 def computed_once(values: T) -> T:
-    """XLA would otherwise compile a cheap expression again inside each of its uses."""
+    """XLA would otherwise compile a cheap expression again inside each of its uses.
+
+    On a CPU with JAX 0.10 this holds only in a stage whose work is "accounts": see `stages.py`.
+    """
     return lax.optimization_barrier(values)
 
 
