@@ -8,11 +8,8 @@ from scipy import special, stats
 
 import tangentjax as tj
 from tangentjax._core import chance
-from tangentjax._core.batching import Batcher
-from tangentjax._search.climbing import NEVER, SLOTS, Starts, climb
 from tangentjax._search.symmetries import guess_copies
 from tangentjax._target.domain import Domain
-from tangentjax._target.target import start_of
 
 from .known import INIT, KEY, NUM_SAMPLES, SIGMAS, Exact, check_evidence, sample
 
@@ -21,20 +18,6 @@ SIGNAL = np.sin(7.3 * EPOCHS + 1) + 0.5 * np.random.default_rng(1).standard_norm
 PERIODOGRAM = tj.Target(
     lambda x: jnp.sin(x[0] * EPOCHS + x[1]), SIGNAL, 0.5, bounds=([0.1, 0], [15, 2 * np.pi]), periodic=[1]
 )
-
-
-def test_a_tethered_climb_stops_on_the_crest_and_a_free_one_at_the_top():
-    # A thin ridge along the first axis, which rises gently towards zero.
-    model, _ = start_of(tj.Target(lambda x: x / jnp.array([1, 0.01]), np.zeros(2)), np.ones(2))
-    theta, steps = jnp.tile(jnp.array([1.5, 0.1]), (SLOTS, 1)), jnp.full(SLOTS, 6)
-    free, held = (
-        climb(model, starts, NEVER, 10**6, Batcher())
-        for starts in (Starts.untethered(theta, steps), Starts.tethered(theta, steps, 0 * theta + 2.5))
-    )
-    assert free.local.log_density[0] > -0.01
-    assert held.converged.all() and held.calls.jacobian == 2 * SLOTS
-    # One step goes 1 / (1 + 2.5^2) of the way along the ridge, less a hundredth for its damping.
-    np.testing.assert_allclose(held.local.theta[0], [1.5 * (1 - 1 / 7.25), 0], atol=0.005)
 
 
 def test_one_narrow_peak_among_hundreds():

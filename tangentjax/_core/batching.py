@@ -128,6 +128,11 @@ class Batcher:
         results = run(batches) if self.mesh is None else _on_mesh(run, batches, self.mesh)
         return _join(results, length), needed * stride
 
+    def turns_in_lockstep(self, turns: jax.Array, point_bytes: int, grain: int) -> jax.Array:
+        """The turns that a loop within such a `map` took in all, from those that each point asked for."""
+        size = self.batch_size(-(-len(turns) // self.devices), point_bytes, grain)
+        return size * jnp.pad(turns, (0, -len(turns) % size)).reshape(-1, size).max(1).sum(dtype=turns.dtype)
+
     def share(self, function: Callable[..., PyTree], common: PyTree, points: PyTree, count: Any) -> PyTree:
         """Deals the points out to the devices, each of which runs `function(common, points, count, batcher)`.
 

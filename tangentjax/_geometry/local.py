@@ -1,6 +1,7 @@
 """The density, its gradient and a metric at one point, as climbs and Markov kernels need them."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -76,54 +77,78 @@ def prior_slope_and_root(prior: Prior, theta: jax.Array, scale: jax.Array) -> tu
     return gradient, jnp.where(jnp.isfinite(full).all(), full, diagonal_matrix(widths))
 
 
+def prior_slope(prior: Prior, theta: jax.Array, scale: jax.Array) -> jax.Array:
+    if prior.function is None:
+        return jnp.zeros_like(theta)
+    gradient = jax.jacfwd(prior.log_smooth)(theta) * scale
+    return jnp.where(jnp.isfinite(gradient), gradient, 0)
+
+
 def linearise(model: Model, theta: jax.Array, scale: jax.Array) -> Local:
+    return local_from(model, first_rows(model, theta, scale), theta, scale)
+
+
+def first_outputs(model: Model, theta: jax.Array) -> jax.Array:
+    """What is linearised: the residual and the likelihood's normalisation, or else the prediction."""
+    if model.observation.form == "squares":
+        return jnp.append(model.residual(theta), model.log_varying(theta))
+    return jnp.where(model.observation.counts, model.predict(theta), 0)
+
+
+def first_rows(model: Model, theta: jax.Array, scale: jax.Array) -> jax.Array:
+    """(1 + s, outputs): those and their slopes, in units of `scale`, since raw squares overflow float32."""
+    if model.observation.form == "squares":
+        return expand(model, partial(first_outputs, model), theta, diagonal_matrix(scale), scale, 1)
+    rows = expand(model, model.predict, theta, diagonal_matrix(scale), scale, 1)
+    return jnp.where(model.observation.counts, rows, 0)
+
+
+def local_from(model: Model, rows: jax.Array, theta: jax.Array, scale: jax.Array) -> Local:
     """The metric is Fisher's, plus what the prior and the bounds know where the data say little.
 
     A bare log likelihood has no Fisher metric, so there it is the latter alone.
     """
-    # All in units of `scale`, since squares of raw parameters can overflow float32.
-    by_form = _of_squares if model.observation.form == "squares" else _of_prediction
-    log_fit, gradient, rows = by_form(model, theta, scale)
+    log_fit, gradient = fit_and_slope(model, rows, theta, scale)
+    fisher_root = _fisher_root(model, rows, theta, scale)
     prior_gradient, prior_root = prior_slope_and_root(model.prior, theta, scale)
     gradient += prior_gradient
     confined = confinement(model.domain, theta, gradient, scale)
-    known = jnp.sqrt((rows**2).sum(0) + (prior_root**2).sum(0) + confined)
+    known = jnp.sqrt((fisher_root**2).sum(0) + (prior_root**2).sum(0) + confined)
     ridge = jnp.where(
         known > 0, max(1e-7, 100 * model.epsilon) * known, scale / jnp.maximum(jnp.abs(theta), 1)
     )
-    root = add_roots(rows, prior_root, diagonal_matrix(jnp.sqrt(confined + ridge**2)))
+    root = add_roots(fisher_root, prior_root, diagonal_matrix(jnp.sqrt(confined + ridge**2)))
     log_density = nan_to_impossible(log_fit + model.prior.log_density(theta))
     return Local(theta, log_density, gradient / scale, root / scale)
 
 
-def _of_squares(model: Model, theta: jax.Array, scale: jax.Array) -> tuple[jax.Array, ...]:
-    """The log fit, its gradient, and rows whose Gram matrix is the Gauss-Newton metric."""
+def fit_and_slope(
+    model: Model, rows: jax.Array, theta: jax.Array, scale: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The log fit and its gradient in units of `scale`, from `first_rows`."""
+    if model.observation.form == "scalar":
+        return rows[0, 0], rows[1:, 0]
+    if model.observation.form == "squares":
+        signed = model.observation.signed(rows[0, :-1])
+        return rows[0, -1] - 0.5 * (rows[0, :-1] * signed).sum(), rows[1:, -1] - matmul(rows[1:, :-1], signed)
+    log_fit = partial(_linear_fit, model, rows, theta, scale)
+    slope, value = jax.jacfwd(lambda x: (log_fit(x),) * 2, has_aux=True)(jnp.zeros_like(theta))
+    return value, slope
 
-    def outputs(point: jax.Array) -> jax.Array:
-        return jnp.append(model.residual(point), model.log_varying(point))
 
-    rows = expand(model, outputs, theta, diagonal_matrix(scale), scale, 1)
-    residual, jacobian = rows[0, :-1], rows[1:, :-1]
-    signed = model.observation.signed(residual)
-    root = jacobian.T if len(residual) <= _MOST_QR_ROWS else _root_of(gram_matrix(jacobian))
-    return rows[0, -1] - 0.5 * (residual * signed).sum(), rows[1:, -1] - matmul(jacobian, signed), root
+def _linear_fit(model: Model, rows: jax.Array, theta: jax.Array, scale: jax.Array, x: jax.Array) -> jax.Array:
+    return model.observation.log_fit(rows[0] + matmul(x, rows[1:]), model.domain.wrap(theta + scale * x))
 
 
-def _of_prediction(model: Model, theta: jax.Array, scale: jax.Array) -> tuple[jax.Array, ...]:
-    """The same from the likelihood of the linearised prediction: the generalised Gauss-Newton metric."""
-    observation = model.observation
-    rows = jnp.where(
-        observation.counts, expand(model, model.predict, theta, diagonal_matrix(scale), scale, 1), 0
-    )
-
-    def log_fit(x: jax.Array) -> jax.Array:
-        return observation.log_fit(rows[0] + matmul(x, rows[1:]), model.domain.wrap(theta + scale * x))
-
-    if observation.form == "scalar":
-        return rows[0, 0], rows[1:, 0], jnp.zeros((0, len(theta)))
-    gradient, curvature = slope_and_curvature(log_fit, len(theta))
-    curvature = jnp.where(jnp.isfinite(curvature).all(), curvature, 0)
-    return log_fit(jnp.zeros_like(theta)), gradient, _root_of(absolute_value(curvature))
+def _fisher_root(model: Model, rows: jax.Array, theta: jax.Array, scale: jax.Array) -> jax.Array:
+    """Rows whose Gram matrix is the Gauss-Newton metric, generalised if there is no residual."""
+    if model.observation.form == "scalar":
+        return jnp.zeros((0, len(theta)))
+    if model.observation.form == "squares":
+        jacobian = rows[1:, :-1]
+        return jacobian.T if jacobian.shape[1] <= _MOST_QR_ROWS else _root_of(gram_matrix(jacobian))
+    _, curvature = slope_and_curvature(partial(_linear_fit, model, rows, theta, scale), len(theta))
+    return _root_of(absolute_value(jnp.where(jnp.isfinite(curvature).all(), curvature, 0)))
 
 
 def _root_of(metric: jax.Array) -> jax.Array:

@@ -16,6 +16,7 @@ from .climbing import Ends
 
 CAPACITY = 192
 _SAME_PEAK = 2.0  # squared distance in the metrics of both
+_SAME_HEIGHT = 0.1  # in log density
 # A plateau's metric can vanish, so no peak counts as more than e^10 times wider than the highest.
 _MOST_WIDENING = 10.0
 NEGLIGIBLE_LOG_MASS = 12.0  # below the total, with room for the error of Laplace's approximation
@@ -39,9 +40,21 @@ class Peaks(NamedTuple):
         return log_sum_exp(self.log_mass)
 
     @property
+    def summit_masses(self) -> jax.Array:
+        """The log masses, less those of climbs cut short below a summit, which may be on its slope."""
+        height, reached = self.local.log_density, self.hits > 0
+        return jnp.where(
+            reached | (height > jnp.where(reached, height, -jnp.inf).max()), self.log_mass, -jnp.inf
+        )
+
+    @property
     def weighty(self) -> jax.Array:
-        """Whether each would show in a histogram."""
-        return self.log_mass > self.log_total - NEGLIGIBLE_LOG_MASS / 2
+        """Whether each is a summit that would show in a histogram."""
+        return matter(self.summit_masses)
+
+
+def matter(log_masses: jax.Array) -> jax.Array:
+    return log_masses > log_sum_exp(log_masses) - NEGLIGIBLE_LOG_MASS / 2
 
 
 def offsets_from(origin: jax.Array, theta: jax.Array, domain: Domain) -> jax.Array:
@@ -69,8 +82,10 @@ def with_ends(peaks: Peaks, ends: Ends, domain: Domain) -> Peaks:
     distances = squared_distances(local, local.theta, domain)
     same = jnp.maximum(distances, distances.T) < _SAME_PEAK
     rank = (height - height.max()).astype(jnp.float32)
-    owner = jnp.argmax(jnp.where(same & usable, rank, -jnp.inf), 1)
     arrivals = jnp.concatenate([peaks.hits, ends.converged]) * usable
+    # A climb that is only passing would carry a low summit off, and it would be found anew for ever.
+    passing = (arrivals[:, None] > 0) & (arrivals == 0) & (height > height[:, None] + _SAME_HEIGHT)
+    owner = jnp.argmax(jnp.where(same & usable & ~passing, rank, -jnp.inf), 1)
     hits = jnp.zeros(len(height), jnp.int32).at[owner].add(jnp.int32(arrivals))
 
     log_volume = len(domain.lower) / 2 * np.log(2 * np.pi).item() - log_abs_diagonal(local.root)

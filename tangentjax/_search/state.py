@@ -19,7 +19,8 @@ _LEADING = 16  # peaks whose rediscovery shows how well the high ones are covere
 # Quiet sweeps that end the search on a smooth, a crowded and a rugged landscape: at the soonest, and whatever
 # is left unseen. One sweep finds a given narrow peak about half the time.
 _PATIENCE = ((1, 5), (4, 8), (8, 20))
-_CROWD = 4  # weighty peaks, beyond which one more is likely to have a basin that few climbs fall into
+_CROWD = 4  # narrow, weighty peaks, beyond which one more is likely to have a basin that few climbs fall into
+_NARROW = 0.005  # of the region's volume; tempering and the atlas's draws find a wider peak anyway
 _MOST_UNSEEN = 0.1
 _LEAST_HITS, _AMPLE_HITS = 3, 5
 
@@ -64,12 +65,14 @@ def is_covered(peaks: Peaks) -> jax.Array:
     return rediscovered | (catalogue.unseen_share(peaks, _LEADING) <= _MOST_UNSEEN)
 
 
-def is_crowded(peaks: Peaks) -> jax.Array:
-    return peaks.weighty.sum() > _CROWD
+def is_crowded(state: Search) -> jax.Array:
+    peaks, log_region = state.peaks, jnp.log(12**0.5 * state.region.spread).sum()
+    narrow = peaks.log_mass - peaks.local.log_density < log_region + np.log(_NARROW).item()
+    return (peaks.weighty & narrow).sum() > _CROWD
 
 
 def is_exhausted(state: Search) -> jax.Array:
-    soonest, latest = jnp.array(_PATIENCE)[jnp.where(state.rugged, 2, is_crowded(state.peaks))]
+    soonest, latest = jnp.array(_PATIENCE)[jnp.where(state.rugged, 2, is_crowded(state))]
     return (state.quiet >= latest) | ((state.quiet >= soonest) & is_covered(state.peaks))
 
 

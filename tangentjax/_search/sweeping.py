@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from .._core import chance
 from .._core.batching import Batcher
-from .._core.lean import nan_to_num
+from .._core.lean import log_sum_exp, nan_to_num
 from .._core.linalg import largest
 from .._core.selecting import choice
 from .._core.stages import stage
@@ -17,7 +17,7 @@ from .._target.model import Calls, Model
 from . import peaks as catalogue
 from . import scanning
 from .climbing import SLOTS, Starts, climb, step_allowance
-from .peaks import Peaks
+from .peaks import Peaks, matter
 from .scanning import Scan
 from .state import Effort, Search, evaluations_left, is_covered, is_crowded
 from .symmetries import guess_copies
@@ -47,7 +47,7 @@ def sweep(seed: jax.Array, model: Model, state: Search, effort: Effort, batcher:
 
 def _expects_more(state: Search) -> jax.Array:
     """Whether climbs end in many places, or in new ones."""
-    return (state.sweeps > 0) & (is_crowded(state.peaks) | ~is_covered(state.peaks))
+    return (state.sweeps > 0) & (is_crowded(state) | ~is_covered(state.peaks))
 
 
 @stage(work="brief", static=("batcher",))
@@ -129,6 +129,11 @@ def _choose_starts(
 
 @stage(work="brief")
 def _count_sweep(state: Search, peaks: Peaks, calls: Calls) -> Search:
-    slight = jnp.where(peaks.weighty.sum() > _FEW_PEAKS, _SLIGHT_ON_A_SHEET, _SLIGHT)
-    quiet = jnp.where(peaks.log_total > state.peaks.log_total + slight, 0, state.quiet + 1)
+    slight = jnp.where(matter(peaks.log_mass).sum() > _FEW_PEAKS, _SLIGHT_ON_A_SHEET, _SLIGHT)
+    # A new peak adds to both. A climb cut short adds only to the first, and its summit later to the second.
+    gain = jnp.minimum(
+        peaks.log_total - state.peaks.log_total,
+        log_sum_exp(peaks.summit_masses) - log_sum_exp(state.peaks.summit_masses),
+    )
+    quiet = jnp.where(gain > slight, 0, state.quiet + 1)
     return state._replace(peaks=peaks, sweeps=state.sweeps + 1, quiet=quiet, calls=state.calls.plus(calls))

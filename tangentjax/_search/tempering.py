@@ -54,8 +54,8 @@ def cool(
     """One level, with its calls added. The first only scatters the particles."""
 
     def move(index: Any, state: tuple[Particles, Calls]) -> tuple[Particles, Calls]:
-        trial, theta, luck = _propose(seed, index, region, state[0])
-        values = evaluate(model, theta, np.int32(len(trial)), batcher)
+        trial, theta, count, luck = _propose(seed, index, region, state[0])
+        values = evaluate(model, theta, count, batcher)
         return _accept(region, *state, trial, values, luck, index)
 
     return repeat(move, MOVES, (particles, calls), using=(seed, model))
@@ -73,7 +73,9 @@ def _propose(seed: jax.Array, index: Any, region: Region, particles: Particles) 
     step = (difference + jitter) * (1.7 / size**0.5 * 30 ** -(length**2))[:, None]
     step = jnp.where(sparse[:, None] < 0.3, (difference + jitter) * (each < max(1 / size, 0.2)), step)
     trial = jnp.where(particles.levels == 0, each, (particles.unit + step) % 1)
-    return trial, pad(region.at(trial)), jnp.stack([accept, offset])
+    # Scattering again is only for those that fell where the density is zero.
+    needless = (particles.levels == 0) & jnp.isfinite(particles.log_ratio).all()
+    return trial, pad(region.at(trial)), jnp.int32(count * ~needless), jnp.stack([accept, offset])
 
 
 @stage(work="brief")
