@@ -130,3 +130,10 @@ def test_a_long_running_sum_in_float32_is_exact_to_rounding_and_stands_still_at_
     np.testing.assert_allclose(sums, np.cumsum(values, dtype=float), rtol=2 * np.finfo(np.float32).eps)
     steps = np.diff(sums)
     assert steps.min() == 0 == steps[values[1:] == 0].max()
+
+
+def test_a_tall_matrix_is_shortened_without_a_change_in_its_gram_matrix():
+    rows = np.random.default_rng(0).standard_normal((5001, 7)) * 10.0 ** np.arange(7)
+    short = factoring.shortened(jnp.asarray(rows))
+    assert len(short) < 50
+    np.testing.assert_allclose(short.T @ short, rows.T @ rows, rtol=1e-9)

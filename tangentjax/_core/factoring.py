@@ -13,6 +13,8 @@ import jax.numpy as jnp
 
 from .linalg import diagonal, identity_like, matmul, transpose
 
+_UNTHREADED, _MOST_COLUMNS = 8000, 16  # entries that LAPACK takes on one thread, and the widest tall piece
+
 
 def singly(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function(matrix, ...)`, in a loop where there is a stack of matrices or a `vmap` over them."""
@@ -69,6 +71,19 @@ invert = singly(jnp.linalg.inv)
 def invert_positive(matrix: jax.Array) -> jax.Array:
     root = whitening(matrix)
     return matmul(transpose(root), root)
+
+
+def shortened(rows: jax.Array) -> jax.Array:
+    """Fewer rows with the same Gram matrix, by QR in pieces (Demmel et al. 2012), if they are very many.
+
+    LAPACK would use threads for the whole, and can then be twenty times slower on a busy machine.
+    """
+    size = rows.shape[1]
+    if rows.size <= 2 * _UNTHREADED or size > _MOST_COLUMNS or jax.default_backend() != "cpu":
+        return rows
+    length = _UNTHREADED // size
+    pieces = jnp.pad(rows, ((0, -len(rows) % length), (0, 0))).reshape(-1, length, size)
+    return upper_root(pieces).reshape(-1, size)
 
 
 def absolute_value(matrix: jax.Array) -> jax.Array:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._core.factoring import absolute_value, cholesky, solve_triangular, upper_root
+from .._core.factoring import absolute_value, cholesky, shortened, solve_triangular, upper_root
 from .._core.linalg import diagonal, diagonal_matrix, gram_matrix, matmul
 from .._target.derivatives import expand
 from .._target.domain import Domain
@@ -146,7 +146,9 @@ def _fisher_root(model: Model, rows: jax.Array, theta: jax.Array, scale: jax.Arr
         return jnp.zeros((0, len(theta)))
     if model.observation.form == "squares":
         jacobian = rows[1:, :-1]
-        return jacobian.T if jacobian.shape[1] <= _MOST_QR_ROWS else _root_of(gram_matrix(jacobian))
+        if jacobian.shape[1] > _MOST_QR_ROWS:
+            return _root_of(gram_matrix(jacobian))
+        return shortened(jacobian.T)
     _, curvature = slope_and_curvature(partial(_linear_fit, model, rows, theta, scale), len(theta))
     return _root_of(absolute_value(jnp.where(jnp.isfinite(curvature).all(), curvature, 0)))
 

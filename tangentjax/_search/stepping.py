@@ -86,10 +86,8 @@ def advance(model: Model, first: jax.Array, climber: Climber) -> tuple[Climber, 
     if model.observation.form == "scalar":
         opening = opening_root(reached, climber.scale / _FIRST_SCALE, climber.tether)
         root = jnp.where(first, opening, bfgs_root(climber.here, reached, climber.scale))
-        climber, reached = (
-            climber._replace(here=climber.here._replace(root=root)),
-            reached._replace(root=root),
-        )
+        climber = climber._replace(here=climber.here._replace(root=root))
+        reached = reached._replace(root=root)
     else:
         reached = reached._replace(root=add_roots(reached.root, diagonal_matrix(climber.tether)))
     if most_secant_steps(model):
