@@ -114,6 +114,24 @@ def test_the_tails_of_a_thin_winding_ridge_are_reached():
     assert abs(found - expected) < SIGMAS * np.sqrt(expected / result.diagnostics.ess)
 
 
+def test_a_faint_far_branch_is_better_resolved_than_by_exact_draws():
+    share, centre, width, edge = 0.02, 7.0, 1.5, 4.5
+
+    def log_prior(theta):
+        normal = jax.scipy.stats.norm.logpdf
+        return jnp.logaddexp(
+            np.log1p(-share) + normal(theta[0]), np.log(share) + normal(theta[0], centre, width)
+        )
+
+    target = tj.Target(lambda theta: known.warp(theta)[1:], bounds=(-15, 15), log_prior=log_prior)
+    result = sample(target, np.zeros(4))
+    far = np.asarray(result.weights)[result.samples[:, 0] > edge]
+    expected = share * stats.norm.sf(edge, centre, width) + (1 - share) * stats.norm.sf(edge)
+    assert result.diagnostics.ok
+    assert abs(far.sum() - expected) < SIGMAS * np.linalg.norm(far)
+    assert far.sum() ** 2 / (far**2).sum() > 3 * expected * known.NUM_SAMPLES
+
+
 def test_eight_parameters():
     result = upsample(*known.eight_parameters())
     normal = Exact(lambda a, b: -0.5 * (a**2 + b**2)[:, 0], ([-7, -7], [7, 7]))

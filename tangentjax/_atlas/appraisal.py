@@ -6,14 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.lean import nan_to_num
-from .._core.linalg import largest, matmul
-from .._core.selecting import shares
+from .._core.linalg import largest
 from .._core.stages import stage
 from .._core.trees import join, take
 from .._search.climbing import SLOTS
 from .._search.region import Region
 from .audit import Audited
+from .emphasis import deviations
 from .mirroring import Mirrors
 from .mixture import Mixture
 from .sampling import Batch, Proposed
@@ -79,10 +78,8 @@ def appraise(
     roams = (height > -_ROAMING_DEPTH) & (jnp.arange(len(need)) < VISITS)
     promise = jnp.where(need > 1, jnp.log(need) / 2 + jnp.log(log_weight), jnp.log(1.0 * roams))
     # What lies far from the usual draws is the likeliest to lead on, and shows most in a histogram.
-    weights = shares(jnp.minimum(audited.log_weights, audited.log_mean + 1))
-    mean = matmul(weights, origins.batch.theta)
-    spread = jnp.sqrt(matmul(weights, (origins.batch.theta - mean) ** 2))
-    promise += jnp.minimum(jnp.linalg.norm(nan_to_num((batch.theta - mean) / spread), axis=1), _MOST_RARITY)
+    rarity = jnp.linalg.norm(deviations(batch.theta, origins.batch, audited), axis=1)
+    promise += jnp.minimum(rarity, _MOST_RARITY)
     camps = join(
         Camps(batch.theta, height + audited.usual, promise),
         origins.camps._replace(promise=origins.camps.promise - _FADING),

@@ -25,6 +25,7 @@ from .._target.domain import Domain
 from .._target.model import Calls, Model
 from . import components
 from .audit import Audited
+from .emphasis import log_emphasis
 from .mirroring import Mirrors
 from .mixture import Mixture
 from .sampling import Batch
@@ -86,7 +87,7 @@ def spread_out(
 
 def _from_draws(batch: Batch, audited: Audited) -> _Candidates:
     count = jnp.isfinite(batch.log_ratio).sum()
-    excess = audited.log_weights - audited.log_mean
+    excess = audited.log_weights - audited.log_mean + log_emphasis(batch, audited)
     variance = jnp.maximum(jnp.exp(jnp.minimum(excess, 30)) - 2, 0) ** 2 / count
     # The root keeps a single huge fault from taking every chart.
     bar = _LEAST_VARIANCE * interp(audited.efficiency, _EFFICIENCIES, _BARS)

@@ -22,6 +22,7 @@ from .._target.model import Calls, Model
 from . import audit, fitting, growth, planning, pool, sampling, scouting, stopping
 from .appraisal import Camps, Origins
 from .audit import Audited
+from .emphasis import log_emphasis
 from .emulator import Emulator, emulate, remember, train
 from .mirroring import Mirrors
 from .mixture import Mixture
@@ -206,6 +207,7 @@ def _refit(mixture: Mixture, proposed: Proposed, audited: Audited, batch: Batch)
     size = batch.x.shape[1]
     height = nan_to_num(audited.log_weights + batch.log_proposal - audited.usual)
     log_weights = audited.log_weights - _FLATTENING / (size + 1) ** 0.7 * jnp.clip(height, *_FLATTENED)
+    log_weights += log_emphasis(batch, audited)
     log_weights -= audit.log_robust_mean(log_weights, proposed.filled)
     # Capped, so that one stray draw cannot pull the whole mixture to itself.
     log_weights = jnp.minimum(log_weights, jnp.log(jnp.maximum(proposed.filled, 1).astype(float)) / 2)
