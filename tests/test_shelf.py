@@ -20,7 +20,7 @@ jax.monitoring.register_event_duration_secs_listener(lambda *_, fun_name="": low
 power = int(sys.argv[1])
 target = tj.Target(lambda x: x**power, jnp.array([8.0]), 0.1, bounds=(0, 10))
 posterior = tj.sample(jax.random.key(0), target, jnp.ones(1), 2000)
-print(json.dumps([posterior.mean().item(), [name for name in lowered if name in ("climb", "weigh")]]))
+print(json.dumps([posterior.mean().item(), [name for name in lowered if name in ("climb", "_weigh")]]))
 """
 
 

@@ -4,18 +4,23 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._core import chance
 from .._core.batching import Batcher
+from .._core.lean import quotient
 from .._core.linalg import diagonal
 from .._core.selecting import compact
-from .._core.stages import stage
+from .._core.stages import num_threads, side_by_side, stage
 from .._geometry.evaluation import num_slots, work_on_draws
 from .._geometry.frame import Frame
 from .._target.domain import Domain
+from .._target.program import is_reentrant
 from . import mixture as mixtures
 from .mixture import Density, Mixture, Tries
 from .surrogate import Estimate, Surrogate
+
+_MOST_HANDS = 4  # smaller ones would spend their time on setting up
 
 
 class Batch(NamedTuple):
@@ -77,9 +82,29 @@ def propose(
     return Proposed(tries, inside, x, index, number, Density.of(mixture, alone), sequences)
 
 
-@stage(work="heavy", static=("batcher",))
 def weigh(surrogate: Surrogate, density: Density, x: jax.Array, count: Any, batcher: Batcher) -> Batch:
-    """Of the first `count` of (slots, s) points in the frame."""
+    """Of the first `count` of (slots, s) points in the frame, which are dealt out to the cores."""
+    shared = batcher.mesh is None and work_on_draws(x) != "brief" and is_reentrant(surrogate)
+    hands = 1 << min(num_threads(x), _MOST_HANDS).bit_length() - 1 if shared else 1
+    if hands == 1:
+        return _weigh(np.int32(0), surrogate, density, x, count, 1, batcher)
+    tasks = list(np.arange(hands, dtype=np.int32))
+    return _collect(side_by_side(_weigh, tasks, surrogate, density, x, count, hands, batcher))
+
+
+@stage(work="brief")
+def _collect(hands: list[Batch]) -> Batch:
+    return jax.tree.map(lambda *parts: jax.lax.collapse(jnp.stack(parts, 1), 0, 2), *hands)
+
+
+@stage(work="heavy", static=("hands", "batcher"))
+def _weigh(
+    hand: Any, surrogate: Surrogate, density: Density, x: jax.Array, count: Any, hands: int, batcher: Batcher
+) -> Batch:
+    """Of every so many points, from that of the `hand` on."""
+    if hands > 1:
+        x = jax.lax.dynamic_index_in_dim(x.reshape(-1, hands, x.shape[1]), hand, 1, keepdims=False)
+        count = quotient(count + (hands - 1 - hand), hands)
     frame, window = surrogate.frame, surrogate.window
     theta = surrogate.prior.domain.wrap(jnp.clip(frame.from_frame(x), window.lower, window.upper))
     estimate, log_prior, log_proposal = batcher.share(_densities, (surrogate, density), (x, theta), count)

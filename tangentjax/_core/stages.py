@@ -73,12 +73,9 @@ def stage(
             return nested
         return jax.jit(function, static_argnums=places, compiler_options=_QUICK | _LLVM[work], **options)
 
-    def jitted_for(arguments: tuple[Any, ...]) -> Any:
-        return outermost(work(*arguments) if callable(work) else work)
-
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        jitted = jitted_for(arguments)
+        jitted = outermost(work(*arguments) if callable(work) else work)
         if rehearsal.is_rehearsing():
             rehearsal.compile_ahead(jitted, arguments)
         if inside_trace(arguments):
@@ -86,28 +83,41 @@ def stage(
         rehearsal.wait_for(jitted)
         return shelf.run(jitted, places, arguments) if shelf.is_open() else jitted(*arguments)
 
-    cast(Any, call).jitted_for = jitted_for
     return cast(F, call)
 
 
-def side_by_side(staged: Any, tasks: Sequence[PyTree], shared: PyTree) -> list[PyTree]:
-    """`staged(task, shared)` for each of the tasks, which are alike and hold only arrays.
+def num_threads(arguments: PyTree) -> int:
+    """That a plain call on these arguments can keep busy: the cores, if they lie on one CPU device."""
+    if inside_trace(arguments):
+        return rehearsal.num_cores() if rehearsal.is_rehearsing() and jax.default_backend() == "cpu" else 1
+    arrays = (leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array))
+    platforms = [device.platform for device in {device for array in arrays for device in array.devices()}]
+    return rehearsal.num_cores() if platforms == ["cpu"] and not jax.config.values["jax_disable_jit"] else 1
 
-    XLA keeps a loop of small operations on one core, so on a CPU a plain call gives each task a thread.
+
+def side_by_side(staged: Any, tasks: Sequence[PyTree], *shared: Any) -> list[PyTree]:
+    """`staged(task, *shared)` for each of the tasks, which are alike and hold only arrays.
+
+    XLA keeps a loop of small operations on one core, and runs one thread's calls in turn. So on a CPU a plain
+    call gives each task a thread.
     """
     if inside_trace((tasks, shared)):
         stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *tasks)
-        results = jax.lax.map(lambda task: staged(task, shared), stacked)
+        results = jax.lax.map(lambda task: staged(task, *shared), stacked)
         return [take(results, index) for index in range(len(tasks))]
-    device, *others = {device for leaf in jax.tree.leaves((tasks, shared)) for device in leaf.devices()}
-    eager = jax.config.values["jax_disable_jit"]
-    if others or device.platform != "cpu" or rehearsal.num_cores() == 1 or eager:
-        return [staged(task, shared) for task in tasks]
-    # Compiled here, since a new thread has none of the settings that the caller made in a `with`.
-    arguments = tasks[0], shared
-    jitted = staged.jitted_for(arguments)
-    rehearsal.wait_for(jitted)
-    stored = shelf.find(jitted, (), arguments) if shelf.is_open() else None
-    compiled = stored or jitted.lower(*arguments).compile()
-    with ThreadPoolExecutor(len(tasks)) as threads:
-        return list(threads.map(lambda task: jax.block_until_ready(compiled(task, shared)), tasks))
+    if len(tasks) == 1 or num_threads((tasks, shared)) == 1:
+        return [staged(task, *shared) for task in tasks]
+    x64, precision, device = (
+        jax.config.values[f"jax_{name}"]
+        for name in ("enable_x64", "default_matmul_precision", "default_device")
+    )
+
+    def run(task: PyTree) -> PyTree:
+        # A new thread has none of the settings that the caller made in a `with`.
+        with jax.enable_x64(x64), jax.default_matmul_precision(precision), jax.default_device(device):
+            return jax.block_until_ready(staged(task, *shared))
+
+    # This compiles the stage for all, and returns once the work has begun.
+    first = staged(tasks[0], *shared)
+    with ThreadPoolExecutor(len(tasks) - 1) as threads:
+        return [first, *threads.map(run, tasks[1:])]

@@ -12,7 +12,7 @@ from .._atlas.method import Options, Request
 from .._core.trees import PyTree, float_dtype
 from .._target.fingerprint import equations, state_of
 from .._target.model import Model
-from .._target.program import Program
+from .._target.program import programs_in
 
 MODEL = "model"
 
@@ -46,9 +46,8 @@ def _of_arrays(tree: PyTree) -> str:
 
 
 def _equations(model: Model) -> Iterator[Any]:
-    for program in jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Program)):
-        if isinstance(program, Program):
-            yield from equations(program.code.jaxpr)
+    for program in programs_in(model):
+        yield from equations(program.code.jaxpr)
 
 
 def calls_foreign_code(model: Model) -> bool:

@@ -29,6 +29,7 @@ le log log1p logistic lt max min mul ne neg not or pad pow real reduce_and reduc
 reduce_sum rem reshape rev round rsqrt scan scatter-add select_n sign sin sinh slice split sqrt square
 squeeze stack stop_gradient sub tan tanh tile transpose unstack
 """
+_ALSO_REENTRANT = "custom_jvp_call digamma erf_inv igamma igammac lgamma reduce_prod while"
 
 
 class ByIdentity:
@@ -62,6 +63,11 @@ def equations(jaxpr: Jaxpr) -> Iterator[Any]:
 
 def is_ordinary(jaxpr: Jaxpr) -> bool:
     return {equation.primitive.name for equation in equations(jaxpr)} <= set(_ORDINARY.split())
+
+
+def runs_on_any_thread(jaxpr: Jaxpr) -> bool:
+    """A callback may not expect two callers at once, and two batched LAPACK calls can hang a small CPU."""
+    return {each.primitive.name for each in equations(jaxpr)} <= set((_ORDINARY + _ALSO_REENTRANT).split())
 
 
 def key_of(jaxpr: Jaxpr, closed_over: list[Any]) -> Hashable:

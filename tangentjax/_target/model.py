@@ -12,7 +12,7 @@ from .domain import Domain
 from .layout import Layout
 from .observation import Observation
 from .probe import work_of
-from .program import Program
+from .program import Program, programs_in
 
 _SLIGHT_WORK = 5000
 
@@ -103,8 +103,7 @@ class Model:
     @property
     def is_slight(self) -> bool:
         """Whether a call is so little work that optimising its derivatives would cost more than it saves."""
-        parts = jax.tree.leaves(self, lambda part: isinstance(part, Program))
-        return sum(work_of(part.code) for part in parts if isinstance(part, Program)) <= _SLIGHT_WORK
+        return sum(work_of(program.code) for program in programs_in(self)) <= _SLIGHT_WORK
 
     def predict(self, theta: jax.Array) -> jax.Array:
         """The expensive part."""

@@ -13,7 +13,7 @@ from jax.extend.core import Jaxpr, Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from .._core.trees import PyTree, float_dtype, is_traced, record, static
-from .fingerprint import is_ordinary, key_of
+from .fingerprint import is_ordinary, key_of, runs_on_any_thread
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -32,6 +32,10 @@ class Code:
             if is_ordinary(self.jaxpr) and " at 0x" not in text
             else None
         )
+
+    @functools.cached_property
+    def is_reentrant(self) -> bool:
+        return runs_on_any_thread(self.jaxpr)
 
 
 _KNOWN: weakref.WeakValueDictionary[Hashable, Code] = weakref.WeakValueDictionary()
@@ -92,6 +96,16 @@ class Program:
         """Of the outputs."""
         avals = (variable.aval for variable in self.code.jaxpr.outvars)
         return self.code.outputs.unflatten([jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals])  # type: ignore[attr-defined]
+
+
+def programs_in(tree: PyTree) -> list[Program]:
+    parts = jax.tree.leaves(tree, lambda part: isinstance(part, Program))
+    return [part for part in parts if isinstance(part, Program)]
+
+
+def is_reentrant(tree: PyTree) -> bool:
+    """Whether several threads may run its programs at once."""
+    return all(program.code.is_reentrant for program in programs_in(tree))
 
 
 def _own_copy(constant: Any) -> Any:
