@@ -9,8 +9,10 @@ from scipy import stats
 
 import tangentjax as tj
 from tangentjax._atlas.sobol import uniforms
+from tangentjax._core import rehearsal
 from tangentjax._core.batching import Batcher
 from tangentjax._posterior.diagnostics import pareto_tail_index
+from tangentjax._target.program import Program, is_reentrant
 
 from . import known
 from .known import KEY, SIGMAS, Exact, check_evidence, decay_exact, decay_target, sample, upsample
@@ -301,3 +303,40 @@ def test_a_chart_whose_metric_is_all_rounding_is_near_to_nothing(posterior):
     )
     estimate = dataclasses.replace(surrogate, charts=spoilt).estimate(x, Batcher())
     np.testing.assert_allclose(estimate.log_fit, charts.log_fit[1:20], atol=1e-3)
+
+
+def test_charts_at_an_inflection_leave_no_hole_in_a_thin_ridge():
+    """They have no bend, and once seemed nearer than the charts that stood right there."""
+    width = 1e-3
+    along = np.r_[np.linspace(-1, 1, 80), np.linspace(-1e-3, 1e-3, 4)]
+    target = tj.Target(lambda x: jnp.array([x[0], (x[1] - jnp.sin(2 * x[0])) / width]), bounds=RING_BOX)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", tj.PosteriorWarning)  # the base covers only a part
+        result = upsample(target, np.c_[along, np.sin(2 * along)], method=tj.Atlas(extra_charts=0))
+    surrogate, along = result._atlas.surrogate, np.linspace(-1, 1, 1000)
+    estimate = surrogate.estimate(surrogate.frame.to_frame(np.c_[along, np.sin(2 * along)]), Batcher())
+    # Within two spacings of a chart, the third derivative moves the ridge by under 0.2 of its width.
+    np.testing.assert_allclose(estimate.log_fit, -(along**2) / 2, atol=0.2**2 / 2)
+
+
+def test_draws_weigh_the_same_on_any_number_of_cores(monkeypatch):
+    target, base = known.eight_parameters()
+    results = []
+    for cores in (1, 2):
+        monkeypatch.setattr(rehearsal, "num_cores", lambda cores=cores: cores)
+        results.append(upsample(target, base))
+    np.testing.assert_allclose(results[0].samples, results[1].samples, atol=1e-8)
+    np.testing.assert_allclose(results[0].log_weights, results[1].log_weights, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("log_prior", "shared"),
+    [
+        (lambda x: jax.scipy.stats.t.logpdf(x, 3).sum(), True),
+        (lambda x: jnp.linalg.cholesky(jnp.outer(x, x) + jnp.eye(4))[3, 3], False),
+        (lambda x: jax.pure_callback(np.sum, jax.ShapeDtypeStruct((), x.dtype), x), False),
+    ],
+    ids=["plain", "LAPACK", "callback"],
+)
+def test_only_code_that_is_safe_on_two_threads_is_given_to_them(log_prior, shared):
+    assert is_reentrant(Program.trace(lambda _, x: log_prior(x), None, np.ones(4))) == shared

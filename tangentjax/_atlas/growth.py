@@ -118,7 +118,7 @@ def choose_sites(
     best = largest(need, _CANDIDATES)
     points = take(every.batch, best)
     nearest = points.estimate.nearest
-    metric = jnp.stack([surrogate.charts.metric[nearest[0]], surrogate.nearness[nearest[1]]])
+    metric = jnp.stack([surrogate.charts.metric[nearest[0]], surrogate.nearness()(nearest[1])])
     radius = points.estimate.distance.at[0].set(2.0 * size + 4)
     picks, left = jax.vmap(spread_out, (0, 0, 0, 0, None))(
         points.x, metric, radius, jnp.take_along_axis(need, best, 1), SITES

@@ -1,5 +1,7 @@
 """The density that the charts give together."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -7,8 +9,8 @@ import jax.numpy as jnp
 
 from .._core.batching import Batcher
 from .._core.lean import nan_to_num
-from .._core.linalg import identity_like, matmul, quadratic_forms, taylor_terms
-from .._core.trees import record, static
+from .._core.linalg import diagonal, matmul, quadratic_forms, taylor_terms
+from .._core.trees import record, static, take
 from .._geometry.charts import Chart, chart_misfit
 from .._geometry.frame import Frame
 from .._target.domain import Domain
@@ -21,6 +23,7 @@ _POINTS = 512  # looked up at a time
 _BLENDED = 3
 # The share of the Fisher metric and of the frame's that counts towards the distance from a chart.
 _FISHER_SHARE, _FRAME_SHARE = 0.005, 0.1
+_SLIGHT_BEND, _ROUNDINGS = 1e-3, 1e3  # no bend counts as less than this, or so many of its metric's
 _LARGEST_DROP = 8.0  # in log density
 _FAR = 1e30  # the squared distance beyond which a slot counts as empty
 _FEW_BYTES = 1024  # a chart this small costs less to read again than to sort by
@@ -42,20 +45,19 @@ class Surrogate:
     charts: Chart
     order: int = static()
 
-    @property
-    def nearness(self) -> jax.Array:
-        """The metric in which charts are near or far.
+    def nearness(self) -> Callable[[jax.Array], jax.Array]:
+        """For the charts in some slots, the metric in which they are near or far.
 
         A chart is exact along directions in which the model is linear, however stiff they are. So where
-        there are second derivatives, their part of the metric counts far more than the rest.
+        there are second derivatives, their part of the metric counts far more than the rest. At an inflection
+        they vanish, and the chart would seem near to places far beyond its reach. So the usual bend is added.
         """
         charts = self.charts
         if self.order == 1:
-            return charts.metric
-        return (
-            charts.metric
-            - (1 - _FISHER_SHARE) * charts.fisher
-            - (1 - _FRAME_SHARE) * identity_like(charts.metric)
+            return partial(take, charts.metric)
+        common = _usual_bend(charts) - (1 - _FRAME_SHARE) * jnp.eye(charts.centre.shape[1])
+        return lambda slots: (
+            take(charts.metric, slots) - (1 - _FISHER_SHARE) * take(charts.fisher, slots) + common
         )
 
     def first_point(self) -> jax.Array:
@@ -82,9 +84,13 @@ class Surrogate:
     ) -> tuple[jax.Array, jax.Array]:
         """The charts to blend and the next one, with their squared distances."""
         charts, slots = self.charts, len(self.charts.valid)
-        forms = quadratic_forms(charts.centre, self.nearness).at[0].add(jnp.where(charts.valid, 0, 2 * _FAR))
-        forms = forms.reshape(-1, slots // BLOCK, BLOCK).swapaxes(0, 1)
-        blocks = jnp.where(charts.valid, jnp.arange(slots), 0).max() // BLOCK + 1
+        blocks, nearness = jnp.where(charts.valid, jnp.arange(slots), 0).max() // BLOCK + 1, self.nearness()
+
+        def of_block(members: jax.Array) -> jax.Array:
+            centres, valid = take((charts.centre, charts.valid), members)
+            return quadratic_forms(centres, nearness(members)).at[0].add(jnp.where(valid, 0, 2 * _FAR))
+
+        forms, _ = Batcher().map(of_block, jnp.arange(slots).reshape(-1, BLOCK), 1, blocks, 1)
 
         def at(arguments: tuple[jax.Array, jax.Array | None]) -> tuple[jax.Array, jax.Array]:
             point, left_out = arguments
@@ -125,6 +131,18 @@ class Surrogate:
             observation.log_varying, theta, 8 * observation.ambient.size, count, _POINTS
         )
         return log_varying[:, None] - misfits / 2
+
+
+def _usual_bend(charts: Chart) -> jax.Array:
+    """The mean of what second derivatives add to a metric. A pole's is huge, so large ones count less."""
+    slots, size = charts.centre.shape
+    whole, straight = (diagonal(each).sum(1) for each in (charts.metric, charts.fisher))
+    rounding = _ROUNDINGS * jnp.finfo(whole.dtype).eps * jnp.abs(whole)
+    log_bends = jnp.log(jnp.abs(whole - straight - size) + rounding + _SLIGHT_BEND)
+    weights = charts.valid / jnp.maximum(charts.valid.sum(dtype=whole.dtype), 1)
+    weights *= jnp.exp(jnp.minimum(matmul(weights, log_bends) - log_bends, 0))
+    metric, fisher = (matmul(weights, each.reshape(slots, -1)) for each in (charts.metric, charts.fisher))
+    return (metric - fisher).reshape(size, size) - weights.sum() * jnp.eye(size)
 
 
 def _blend(

@@ -81,11 +81,13 @@ def num_terms(size: int, order: int) -> int:
 
 def taylor_terms(step: jax.Array, order: int = 2) -> jax.Array:
     """The monomials that multiply [f, J, packed H] in a Taylor polynomial."""
-    terms = [jnp.ones_like(step[..., :1]), step]
-    if order == 2:
-        first, second = pairs(step.shape[-1])
-        terms.append(step[..., first] * step[..., second] * np.where(first == second, 0.5, 1).astype("f4"))
-    return jnp.concatenate(terms, -1)
+    extended = jnp.concatenate([jnp.ones_like(step[..., :1]), step], -1)
+    if order != 2:
+        return extended
+    # All as products, since on a CPU joining the squares to the rest takes ten times as long as making them.
+    first, second = np.array(pairs(extended.shape[-1]), np.int32)
+    halves = np.where((first == second) & (first > 0), 0.5, 1).astype("f4")
+    return extended[..., first] * extended[..., second] * halves
 
 
 def quadratic_forms(centres: jax.Array, matrices: jax.Array) -> jax.Array:
