@@ -56,7 +56,7 @@ def test_a_thin_shell_is_right_without_a_call_for_each_sample(emulated):
 def test_its_stages_compile_while_the_run_learns_and_give_the_same_result(emulated, caplog):
     with known.without_a_cache_on_two_cores(), caplog.at_level("DEBUG", "jax._src.dispatch"):
         np.testing.assert_array_equal(run().log_weights, emulated.log_weights)
-    known.assert_compiled_once_and_ahead(caplog, "_fit", "emulate")
+    known.assert_compiled_once_and_ahead(caplog, "_fit", "_emulate")
 
 
 def test_what_it_cannot_learn_is_left_to_the_model():

@@ -176,7 +176,9 @@ def test_checkpoints_are_refused_under_a_trace_and_with_projection(tmp_path):
     assert not os.listdir(tmp_path)
 
 
-@pytest.mark.parametrize(("name", "count"), [("1", 2000), ("2", 2000), ("2-large", 25_000), ("3", 25_000)])
+@pytest.mark.parametrize(
+    ("name", "count"), [("1", 2000), ("2", 2000), ("2-large", 25_000), ("3", 25_000), ("4", 25_000)]
+)
 def test_the_checkpoint_of_each_format_still_resumes(name, count, tmp_path):
     """Never remake these files. Each is the decay fit, stopped while it was refining."""
     path = shutil.copy(known.SAVED / f"checkpoint-{name}.npz", tmp_path)

@@ -1,7 +1,8 @@
-"""A small neural network that learns the log likelihood from true values, where the charts are too rough.
+"""A small neural network that learns from true values, where the charts are too rough.
 
-Its output is a number less half a sum of squares, so a thin ridge is just where one square vanishes.
-Two copies learn apart, and the audit looks hardest where they disagree.
+With a decoder it learns the prediction, and the likelihood is applied to that, so one call teaches it many
+numbers. Without, its output is a number less half a sum of squares, so a thin ridge is just where one square
+vanishes. Two copies learn apart, and the audit looks hardest where they disagree.
 """
 
 from typing import Any, NamedTuple
@@ -14,14 +15,15 @@ from .._core import chance, soap
 from .._core.batching import Batcher
 from .._core.lean import nan_to_num
 from .._core.linalg import matmul
-from .._core.selecting import compact, shares
+from .._core.selecting import shares
 from .._core.stages import side_by_side, stage
-from .._core.trees import choose, take, write_at
-from .._geometry.evaluation import num_slots
-from .._target.model import nan_to_impossible
-from .audit import Audited
+from .._core.trees import choose, take
+from .._target.model import Model, nan_to_impossible
+from .._target.observation import Observation
+from .decoder import Code, Decoder
+from .examples import Examples
 from .sampling import Batch
-from .tuition import MOST_VALUES, Tuition
+from .tuition import Tuition
 
 _COPIES, _LAYERS, _WIDTH, _EXTRA_SQUARES = 2, 3, 48, 8
 _FIRST_GAIN, _HIDDEN_GAIN, _LAST_GAIN = 0.4, 1.4, 0.1  # of the first weights: it starts out nearly Gaussian
@@ -30,13 +32,8 @@ _STEPS, _EXAMPLES, _RATE = 3000, 128, 0.015
 _NO_WEIGHT = -12.0  # log weight, below which any value is as good as another
 _LEAST_SAY = 0.05  # of an example in the loss, beside one of the mean weight
 _SMALL_MISS = 0.1  # beyond which the loss is linear
+_SCORES_SAY = 2.0  # of the miss in the scores, beside the miss in the log fit that follows from it
 _POINTS = 512  # at a time
-
-
-class Examples(NamedTuple):
-    x: jax.Array  # (slots, s), in the frame
-    log_fit: jax.Array  # (slots,), the model's own
-    log_ratio: jax.Array  # (slots,), which makes that a log weight over the mean
 
 
 class Network(NamedTuple):
@@ -52,16 +49,18 @@ class Network(NamedTuple):
 class Emulator(NamedTuple):
     network: Network
     examples: Examples
+    decoder: Decoder | None
 
     @classmethod
-    def blank(cls, size: int) -> "Emulator":
-        inputs, outputs = [size, *[_WIDTH] * (_LAYERS - 1), _WIDTH + size], 1 + size + _EXTRA_SQUARES
-        shapes = zip(inputs, [*[_WIDTH] * _LAYERS, outputs], strict=True)
+    def blank(cls, size: int, scores: int = 0, entries: int = 0) -> "Emulator":
+        """With `scores`, it has a decoder for predictions of so many `entries`."""
+        inputs = [size, *[_WIDTH] * (_LAYERS - 1), _WIDTH + size]
+        shapes = zip(inputs, [*[_WIDTH] * _LAYERS, 1 + (scores or size + _EXTRA_SQUARES)], strict=True)
         matrices = [jnp.zeros((_COPIES, rows + 1, columns), jnp.float32) for rows, columns in shapes]
-        slots = MOST_VALUES + num_slots(size)
         return cls(
             Network(matrices, jnp.zeros(size), jnp.zeros(size), jnp.zeros(())),
-            Examples(jnp.zeros((slots, size)), jnp.zeros(slots), jnp.zeros(slots)),
+            Examples.blank(size, scores),
+            Decoder.blank(scores, entries) if scores else None,
         )
 
 
@@ -74,23 +73,20 @@ class _Lesson(NamedTuple):
     inputs: jax.Array
     log_weights: jax.Array
     shifts: jax.Array  # which make an output a log weight
+    codes: Code | None
     filled: jax.Array
 
 
-def _output(matrices: list[jax.Array], inputs: jax.Array) -> jax.Array:
+def _outputs(matrices: list[jax.Array], inputs: jax.Array) -> jax.Array:
     """Of one copy."""
     hidden = inputs
     for matrix in matrices[:-1]:
         hidden = jax.nn.silu(matmul(hidden, matrix[:-1]) + matrix[-1])
-    last = matmul(jnp.concatenate([hidden, inputs], -1), matrices[-1][:-1]) + matrices[-1][-1]
-    return _HEIGHT_GAIN * last[..., 0] - (last[..., 1:] ** 2).sum(-1) / 2
+    return matmul(jnp.concatenate([hidden, inputs], -1), matrices[-1][:-1]) + matrices[-1][-1]
 
 
-@stage(work="brief")
-def remember(examples: Examples, count: Any, batch: Batch, audited: Audited) -> Examples:
-    """With a round's true values after the first `count`."""
-    new = Examples(batch.x, audited.log_weights - batch.log_ratio, batch.log_ratio - audited.log_mean)
-    return write_at(examples, count, take(new, compact(audited.probed)[0]))
+def _less_squares(outputs: jax.Array) -> jax.Array:
+    return _HEIGHT_GAIN * outputs[..., 0] - (outputs[..., 1:] ** 2).sum(-1) / 2
 
 
 def _untrained(seed: jax.Array, like: Network, examples: Examples, count: Any) -> Network:
@@ -103,14 +99,16 @@ def _untrained(seed: jax.Array, like: Network, examples: Examples, count: Any) -
         jnp.float32(chance.to_normal(chance.uniform(own, each.shape)) * gain / each.shape[1] ** 0.5)
         for own, each, gain in zip(chance.split(seed, len(gains)), like.matrices, gains, strict=True)
     ]
-    axis = np.arange(len(centre))
-    matrices[-1] = matrices[-1].at[:, _WIDTH + axis, 1 + axis].add(1)
+    if examples.codes is None:
+        axis = np.arange(len(centre))
+        matrices[-1] = matrices[-1].at[:, _WIDTH + axis, 1 + axis].add(1)
     return Network(matrices, centre, spread, jnp.where(weights > 0, weights * examples.log_fit, 0).sum())
 
 
 def train(seed: jax.Array, network: Network, examples: Examples, tuition: Tuition) -> Network:
     """It goes on from its last training, if there was one."""
     network, copies, lesson = _set_lesson(seed, network, examples, tuition)
+    lesson = lesson._replace(codes=examples.codes)
     return _adopt(network, side_by_side(_fit, copies, lesson))
 
 
@@ -123,16 +121,19 @@ def _set_lesson(
     network = choose(is_new, _untrained(first_seed, network, examples, count), network)
     log_weights, shifts = examples.log_fit + examples.log_ratio, examples.log_ratio + network.offset
     copies = [take(_Copy(network.matrices, own_seeds), index) for index in range(_COPIES)]
-    lesson = _Lesson(network.inputs(examples.x), jnp.float32(log_weights), jnp.float32(shifts), count)
-    return network, copies, lesson
+    inputs = network.inputs(examples.x)
+    return network, copies, _Lesson(inputs, jnp.float32(log_weights), jnp.float32(shifts), None, count)
 
 
 @stage(work="heavy")
 def _fit(copy: _Copy, lesson: _Lesson) -> list[jax.Array]:
     def loss(matrices: list[jax.Array], step: jax.Array) -> jax.Array:
         rows = chance.bits(chance.fold(copy.seed, step), (_EXAMPLES,)) % jnp.uint32(lesson.filled)
-        inputs, true, shift = take((lesson.inputs, lesson.log_weights, lesson.shifts), jnp.int32(rows))
-        return _loss(_output(matrices, inputs) + shift, true)
+        inputs, true, shift, codes = take(lesson[:-1], jnp.int32(rows))
+        outputs = _outputs(matrices, inputs)
+        return (
+            _loss(_less_squares(outputs) + shift, true) if codes is None else _code_loss(outputs, codes, true)
+        )
 
     return soap.minimise(loss, copy.matrices, _STEPS, _RATE)
 
@@ -151,16 +152,47 @@ def _loss(found: jax.Array, true: jax.Array) -> jax.Array:
     return (say * jnp.sqrt(miss**2 + _SMALL_MISS**2)).mean()
 
 
-@stage(static=("batcher",))
-def emulate(network: Network, batch: Batch, count: Any, batcher: Batcher) -> Batch:
+def _code_loss(outputs: jax.Array, true: Code, log_weights: jax.Array) -> jax.Array:
+    """The first output is for the rest. The likelihood enters by its slopes, so training never runs it."""
+    misses = outputs[:, 1:] - true.scores
+    in_log_fit = (misses * true.slopes).sum(1) + outputs[:, 0] - true.rest
+    lengths = [jnp.sqrt(squares + _SMALL_MISS**2) for squares in (in_log_fit**2, (misses**2).sum(1))]
+    # Far below the posterior the slopes are huge, and it is enough that the scores are roughly right.
+    weights = jnp.exp(jnp.minimum(log_weights, 1))
+    near = log_weights > _NO_WEIGHT
+    say = (weights + _LEAST_SAY) * true.scores.any(1)
+    return (say * (near * lengths[0] + _SCORES_SAY * lengths[1])).mean()
+
+
+def emulate(model: Model, emulator: Emulator, batch: Batch, count: Any, batcher: Batcher) -> Batch:
     """The batch with the network's estimates in place of the charts' at its first `count` points."""
+    observation = None if emulator.decoder is None else model.observation
+    return _emulate(emulator.network, emulator.decoder, observation, batch, count, batcher)
 
-    def at(x: jax.Array) -> jax.Array:
-        return jnp.stack([_output(take(network.matrices, i), network.inputs(x)) for i in range(_COPIES)])
 
-    outputs = batcher.map(at, batch.x, 16 * _WIDTH, count, _POINTS)[0].astype(float)
+@stage(work="heavy", static=("batcher",))
+def _emulate(
+    network: Network,
+    decoder: Decoder | None,
+    observation: Observation | None,
+    batch: Batch,
+    count: Any,
+    batcher: Batcher,
+) -> Batch:
+    def at(point: tuple[jax.Array, jax.Array]) -> jax.Array:
+        x, theta = point
+        last = jnp.stack([_outputs(take(network.matrices, i), network.inputs(x)) for i in range(_COPIES)])
+        if decoder is None or observation is None:
+            return _less_squares(last).astype(float) + network.offset
+        log_fits = jax.vmap(lambda scores: decoder.log_fit(observation, scores, theta))(
+            last[:, 1:].astype(float)
+        )
+        return log_fits + last[:, 0]
+
+    point_bytes = 16 * _WIDTH + (0 if decoder is None else 4 * _COPIES * decoder.centre.nbytes)
+    outputs = batcher.map(at, (batch.x, batch.theta), point_bytes, count, _POINTS)[0]
     usable = jnp.isfinite(batch.log_ratio)
-    log_fit = jnp.where(usable, nan_to_impossible(outputs.mean(1) + network.offset), 0)
+    log_fit = jnp.where(usable, nan_to_impossible(outputs.mean(1)), 0)
     # Charts follow the scouts to places that the network never saw, so the audit goes where they see more.
     ours, theirs = log_fit + batch.log_ratio, batch.log_weights
     usual = jnp.where(usable, shares(ours / 2) * nan_to_num(ours), 0).sum()

@@ -24,6 +24,7 @@ from .._target.domain import Domain
 from .._target.model import Model
 from . import growth, rounds, seeding, verdict
 from .appraisal import Camps
+from .decoder import num_scores
 from .emulator import Emulator
 from .finished import Finished
 from .inspection import inspect
@@ -135,7 +136,11 @@ def begin(seed: jax.Array, request: Request, options: Options, search: Search | 
     base_charts = 0 if base is None else min(len(base.points), options.atlas.max_base)
     selection = _select(seed, model.domain, base, search, limits.evaluations, price, base_charts, batcher)
     planting = seeding.plant(model, selection, sizes, batcher)
-    *parts, status = _begin(planting, search, effort_of(request, options), limits, options.num_samples)
+    decoder = num_scores(model, batcher.memory), model.observation.ambient.size
+    decoder = decoder if decoder[0] and options.num_samples >= LEAST_SAMPLES else (0, 0)
+    *parts, status = _begin(
+        planting, search, effort_of(request, options), limits, options.num_samples, decoder
+    )
     return Building(State(planting.surrogate, planting.mixture, *parts), planting.seeds, status)
 
 
@@ -155,15 +160,21 @@ def _select(
     return seeding.select(seed, domain, base, search, most, base_charts)
 
 
-@stage(work="brief", static=("num_samples",))
+@stage(work="brief", static=("num_samples", "decoder"))
 def _begin(
-    planting: Planting, search: Search | None, effort: Effort | None, limits: Limits, num_samples: int
+    planting: Planting,
+    search: Search | None,
+    effort: Effort | None,
+    limits: Limits,
+    num_samples: int,
+    decoder: tuple[int, int],
 ) -> tuple[Any, ...]:
+    """`decoder` is the shape of the emulator's, or zeros."""
     size, calls, status = planting.seeds.theta.shape[1], planting.calls, seeding.faults(planting)
     if search is not None and effort is not None:
         calls = calls.plus(search.calls)
         status |= faults(search, effort)
-    monitor = Monitor.start(calls, limits, size)
+    monitor = Monitor.start(calls, limits, size, any(decoder))
     # Under a trace a fatal fault cannot be raised, but it need not be worked on.
     monitor = monitor._replace(running=~is_fatal(status))
     return (
@@ -173,7 +184,7 @@ def _begin(
         Reservoir.empty(num_samples, size),
         Totals.zero(),
         monitor,
-        Emulator.blank(size) if num_samples >= LEAST_SAMPLES else None,
+        Emulator.blank(size, *decoder) if num_samples >= LEAST_SAMPLES else None,
         status,
     )
 

@@ -13,7 +13,7 @@ from .._target.model import Calls
 from .audit import REMEMBERED_PROBES, Audited, ErrorCurve
 from .options import Limits, error_limit
 from .sampling import Batch
-from .tuition import LEAST_SAMPLES, LESSON, USUAL_COST, Duties, Tuition
+from .tuition import LEAST_SAMPLES, Duties, Tuition
 
 LEAST_ROUNDS, LEAST_DRAWS = 6, 3072  # of learning, and in each of them
 # Efficiencies: one that learning hardly betters, a fair one, and one at which draws become worth keeping.
@@ -87,7 +87,7 @@ class Monitor(NamedTuple):
     stale: jax.Array  # rounds since that fell
 
     @classmethod
-    def start(cls, calls: Calls, limits: Limits, size: int) -> "Monitor":
+    def start(cls, calls: Calls, limits: Limits, size: int, decodes: bool) -> "Monitor":
         none, zero, no = jnp.int32(0), jnp.zeros(()), jnp.array(False)
         return cls(
             ledger=Ledger(calls, none, none, none, none, none),
@@ -101,7 +101,7 @@ class Monitor(NamedTuple):
             efficiency=zero + FAIR_EFFICIENCY,
             inside=zero + 1,
             curve=ErrorCurve.unknown(),
-            tuition=Tuition.start(no),
+            tuition=Tuition.start(no, decodes),
             covariance=jnp.eye(size),
             unreached=zero,
             missing=zero,
@@ -168,8 +168,10 @@ class Monitor(NamedTuple):
         cheapest = jnp.minimum(cost, jnp.maximum(limits.num_samples * self.needed_share, limits.least_audit))
         saving = self.exact | ((self.learned >= LEAST_ROUNDS) & (cheapest <= _OUT_OF_REACH * left))
         most = jnp.where(self.efficiency < POOR_EFFICIENCY, _MOST_SAVED, 1) * limits.evaluations
-        lessons = jnp.minimum(jnp.minimum(cost, USUAL_COST), _MOST_SAVED * limits.evaluations)
-        lessons *= self.may_emulate(limits) & (lessons > 2 * LESSON) & (limits.most_audit > lessons)
+        lessons = jnp.minimum(jnp.minimum(cost, self.tuition.usual_cost), _MOST_SAVED * limits.evaluations)
+        lessons *= (
+            self.may_emulate(limits) & (lessons > 2 * self.tuition.lesson) & (limits.most_audit > lessons)
+        )
         reserve = jnp.where(saving, jnp.minimum(_MARGIN * cost, most), jnp.maximum(least, lessons))
         reserve = jnp.where((cost <= limits.least_audit) & ~self.exact, jnp.minimum(reserve, least), reserve)
         return jnp.maximum(left - reserve, 0)

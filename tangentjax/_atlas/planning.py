@@ -10,7 +10,7 @@ from .._core.factoring import invert_positive
 from .._core.lean import computed_once
 from .._core.stages import stage
 from .._core.trees import choose
-from .._geometry.evaluation import GRAIN, num_slots
+from .._geometry.evaluation import GRAIN, PIECE, num_slots
 from . import growth, scouting
 from .growth import Wants
 from .mixture import Mixture
@@ -25,7 +25,7 @@ from .monitoring import (
 )
 from .options import Limits
 from .pool import SURPLUS_DRAWS, Totals
-from .tuition import LESSON, MOST_VALUES, Duties
+from .tuition import MOST_VALUES, Duties
 
 _DRAWS_A_COMPONENT = 256
 _LEARNING_ERROR = 0.2  # that the weights may have while the mixture learns from them
@@ -70,7 +70,8 @@ def plan(
     # A small budget is spread over several rounds, since each shows where the next should spend.
     whole = computed_once(monitor.spare(limits))
     spare = jnp.maximum(_PART * whole, jnp.minimum(whole, GRAIN + 2 * prices.chart))
-    kept, duties = _with_lessons(_to_keep(monitor, totals, limits, batcher), monitor, totals, limits)
+    kept, duties = _with_lessons(_to_keep(monitor, totals, limits, batcher), monitor, totals, limits, batcher)
+    left -= batcher.padded(PIECE, GRAIN) * duties.pilot
     draws = choose(keep, kept, _to_learn(monitor, mixture, limits, spare))
     tries = jnp.int32(jnp.minimum(jnp.ceil(draws.wanted / monitor.inside), num_slots(monitor.size)))
     probes = computed_once(batcher.affordable(draws.most_probes, GRAIN))
@@ -148,16 +149,19 @@ def _to_keep(monitor: Monitor, totals: Totals, limits: Limits, batcher: Batcher)
     return _Draws(wanted, jnp.maximum(monitor.needed_share, limits.least_audit / draws), most * ~ahead)
 
 
-def _with_lessons(draws: _Draws, monitor: Monitor, totals: Totals, limits: Limits) -> tuple[_Draws, Duties]:
+def _with_lessons(
+    draws: _Draws, monitor: Monitor, totals: Totals, limits: Limits, batcher: Batcher
+) -> tuple[_Draws, Duties]:
     """True values are worth most to the emulator early, and in batches that at most double its examples."""
     tuition, audit_left = monitor.tuition, limits.most_audit - monitor.ledger.audit
     available = jnp.minimum(limits.evaluations - monitor.evaluations, audit_left)
-    cost = (monitor.finishing(limits)[0] - totals.draws) * monitor.needed_share
+    to_draw = monitor.finishing(limits)[0] - totals.draws
     allowed, likely = (monitor.may_emulate(limits) & each for each in (monitor.keeping, monitor.futile))
-    duties = tuition.duties(allowed, likely, monitor.emulating, cost, available)
+    duties = tuition.duties(allowed, likely, monitor.emulating, to_draw, monitor.needed_share, available)
 
-    most = jnp.where(duties.trial, LESSON, jnp.maximum(tuition.values, LESSON))
+    most = jnp.maximum(tuition.values * ~duties.trial, tuition.lesson)
+    available -= batcher.padded(PIECE, GRAIN) * duties.pilot
     most, share = jnp.minimum(most, available / 2), jnp.where(duties.trial, 1, draws.share)
     lesson = _Draws(jnp.minimum(draws.wanted, most / share), share, jnp.minimum(_HEADROOM * most, available))
-    improving = duties.emulate & (tuition.values < MOST_VALUES) & (most >= LESSON / 2)
+    improving = duties.emulate & (tuition.values < MOST_VALUES) & (most >= tuition.lesson / 2)
     return choose(duties.trial | improving, lesson, draws), duties

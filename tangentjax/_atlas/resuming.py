@@ -11,6 +11,7 @@ from .._geometry.charts import keeps_outputs
 from .._search import search as searching
 from .._target.model import Calls, Model
 from . import method, stopping
+from .emulator import Emulator
 from .method import Options, Request, Run
 
 _SAME_DENSITY = 1e-6  # relative, or a hundred roundings of the model if that is more
@@ -25,6 +26,15 @@ def shapes(request: Request, options: Options) -> Run:
         return Run(search, method.begin(chance.seed_of(request.key), request, options, search))
 
     return jax.eval_shape(started, request)
+
+
+def without_decoder(shapes: Run) -> Run:
+    """For a run whose emulator learns the log likelihood itself, as all did up to version 3 of the file."""
+    if shapes.building is None or shapes.building.state.emulator is None:
+        return shapes
+    state = shapes.building.state
+    emulator = jax.eval_shape(lambda: Emulator.blank(state.mixture.centre.shape[1]))
+    return shapes._replace(building=shapes.building._replace(state=state._replace(emulator=emulator)))
 
 
 def with_functions(run: Run, model: Model | None) -> Run:

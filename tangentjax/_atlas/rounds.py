@@ -1,6 +1,5 @@
 """One round: draw, audit, and then learn from the draws, or keep them, or both."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,30 +9,28 @@ import numpy as np
 from .._core import chance
 from .._core.batching import Batcher
 from .._core.lean import nan_to_num
-from .._core.rehearsal import is_rehearsing, rehearse
+from .._core.rehearsal import is_rehearsing
 from .._core.selecting import running_count
 from .._core.stages import stage
-from .._core.trees import is_traced, when
+from .._core.trees import when
 from .._geometry.charts import chart_cost
 from .._geometry.evaluation import Values, evaluate, work_on_draws
 from .._search.climbing import step_price
 from .._search.region import Region
 from .._target.model import Calls, Model
-from . import audit, fitting, growth, planning, pool, sampling, scouting, stopping
+from . import audit, emulating, fitting, growth, planning, pool, sampling, scouting, stopping
 from .appraisal import Camps, Origins
 from .audit import Audited
 from .emphasis import log_emphasis
-from .emulator import Emulator, emulate, remember, train
+from .emulator import Emulator
 from .mirroring import Mirrors
 from .mixture import Mixture
 from .monitoring import Monitor, Outcome, Prices
 from .options import Limits, Sizes
-from .planning import Plan
 from .pool import Contribution, Reservoir, Totals
 from .sampling import Batch, Proposed, Sequences
 from .scouting import Report, Scouts
 from .surrogate import Surrogate
-from .tuition import Tuition
 
 _FLATTENING, _FLATTENED = 0.4, (-7.0, 2.0)  # its strength, and its range in log density about a usual draw's
 _NO_CALLS = Calls(*np.zeros(len(Calls._fields), np.int32))
@@ -95,9 +92,8 @@ def step(setting: Setting, state: State) -> State:
     if emulator is None or not model.callable_anywhere or is_rehearsing():
         audited, probed = audited_weights(model, batch, plan.share, plan.most_probes, luck.probes, batcher)
     else:
-        emulator, batch, audited, probed = _with_emulator(
-            setting, emulator, monitor.tuition, plan, batch, proposed.filled, luck
-        )
+        this = emulating.Round(plan, monitor.tuition, batch, proposed.filled, luck.training, luck.probes)
+        emulator, batch, audited, probed = emulating.audited_weights(model, emulator, this, batcher)
     new = Contribution(
         batch.theta, audited.log_weights, audited.sums, proposed.filled, plan.tries, plan.worth
     )
@@ -163,34 +159,6 @@ def audited_weights(
     else:
         values = evaluate(model, probes.theta, probes.filled, batcher)
     return audit.correct(batch, probes, values), values.calls
-
-
-def _with_emulator(
-    setting: Setting, emulator: Emulator, tuition: Tuition, plan: Plan, batch: Batch, count: Any, luck: Luck
-) -> tuple[Emulator, Batch, Audited, Any]:
-    """`audited_weights`, with the emulator's duties before and after."""
-    (network, examples), duties, batcher = emulator, plan.duties, setting.batcher
-    network = when(duties.train, lambda old: train(luck.training, old, examples, tuition), network)
-    batch = when(duties.emulate, lambda charted: emulate(network, charted, count, batcher), batch)
-    audited, calls = audited_weights(setting.model, batch, plan.share, plan.most_probes, luck.probes, batcher)
-    examples = when(duties.remember, lambda old: remember(old, tuition.values, batch, audited), examples)
-    if not is_traced(duties) and duties.expected:
-        rehearse(_emulator_stages, luck.training, emulator, tuition, batch, count, audited, batcher)
-    return Emulator(network, examples), batch, audited, calls
-
-
-@partial(jax.jit, static_argnames="batcher")
-def _emulator_stages(
-    seed: jax.Array,
-    emulator: Emulator,
-    tuition: Tuition,
-    batch: Batch,
-    count: Any,
-    audited: Audited,
-    batcher: Batcher,
-) -> None:
-    remember(emulator.examples, tuition.values, batch, audited)
-    emulate(train(seed, *emulator, tuition), batch, count, batcher)
 
 
 def keep(

@@ -35,6 +35,8 @@ _MOST_ROUGHNESS = 16  # that counts in the price, as two draws for each sample
 _FEWEST_SAMPLES = USUAL_SAMPLES / 5  # fewer are cheap, but their evidence and tails deserve the same atlas
 # The price of finishing must fall by this factor within so many rounds, or more if the efficiency is low.
 _PROGRESS, _PATIENCE, _MORE_PATIENCE = 0.96, 3, 12
+_CHARTING_ROUNDS = 2  # after which such an emulator may be preferred to more charts
+_EARLY_DOUBT = 3  # the factor by which the first errors overstate what enough charts would cost
 _FAULTY_ERROR = 0.85  # of its limit
 _MOST_RESTARTS = 5
 _PITTANCE = 16 * GRAIN  # evaluations, too few for another batch
@@ -52,11 +54,15 @@ def review(
 
 def _charts_are_futile(monitor: Monitor, limits: Limits, prices: Prices) -> jax.Array:
     """The error falls about as the root of their number, and they may cost half of what they replace."""
-    draws = monitor.finishing(limits)[0]
+    # An emulator of predictions seldom fails, and takes so few values that the choice is clear early.
+    decodes = monitor.tuition.decodes & monitor.may_emulate(limits)
+    instead = jnp.where(decodes, _EARLY_DOUBT * monitor.tuition.usual_cost, monitor.finishing(limits)[0])
     left = jnp.minimum(limits.most_audit, limits.evaluations - monitor.evaluations)
-    affordable = limits.num_samples < left
+    affordable = jnp.where(decodes, monitor.tuition.usual_cost, limits.num_samples) < left
+    tried = monitor.learned + 1 >= jnp.where(decodes, _CHARTING_ROUNDS, LEAST_ROUNDS)
     spent = 1.0 * monitor.ledger.sites * prices.chart
-    return affordable & (monitor.curve.squared_error[0] * spent > error_limit(monitor.size) ** 2 * draws / 2)
+    dear = monitor.curve.squared_error[0] * spent > error_limit(monitor.size) ** 2 * instead / 2
+    return tried & affordable & dear
 
 
 def _review_learning(monitor: Monitor, limits: Limits, prices: Prices) -> Monitor:
@@ -76,7 +82,7 @@ def _review_learning(monitor: Monitor, limits: Limits, prices: Prices) -> Monito
     # Stopping when as much has been spent as finishing costs is within a factor of two of the best plan.
     paid = monitor.ledger.learning > price
     # Draws that need true values anyway may as well be kept, and the mixture still learns from them.
-    futile = monitor.exact | (seasoned & _charts_are_futile(monitor, limits, prices))
+    futile = monitor.exact | _charts_are_futile(monitor, limits, prices)
     ready = ample | stalled | paid | (futile & (monitor.efficiency > POOR_EFFICIENCY))
     settled = ready & (monitor.quiet >= monitor.quiet_needed)
     penniless = (monitor.spare(limits) < GRAIN) & ((stale > 0) | (cost > limits.least_audit))
@@ -120,7 +126,7 @@ def _review_keeping(
 
 def _learning_again(monitor: Monitor, limits: Limits, emulator_failed: Any = False) -> Monitor:
     return monitor._replace(
-        tuition=Tuition.start(monitor.tuition.barred | emulator_failed),
+        tuition=Tuition.start(monitor.tuition.barred | emulator_failed, monitor.tuition.decodes),
         keeping=monitor.learned >= limits.rounds,
         quiet=jnp.minimum(monitor.quiet, monitor.quiet_needed - QUIET_ROUNDS),
         missing=0 * monitor.missing,

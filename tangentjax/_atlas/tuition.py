@@ -12,11 +12,13 @@ import jax.numpy as jnp
 from .audit import REMEMBERED_PROBES, ErrorCurve
 
 LEAST_SAMPLES = 25_000  # below which a run has no emulator, and none to compile
-LESSON = 3072  # true values, before its first training and in a trial
-MOST_VALUES = 16 * LESSON
-USUAL_COST = 10 * LESSON
+# True values, before its first training and in a trial. A whole prediction teaches far more than one number.
+_LESSON, _LESSON_OF_PREDICTIONS = 3072, 1024
+MOST_VALUES = 16 * _LESSON
+_USUAL_LESSONS = 10
 _GROWTH = 1.8  # short of two, since the number of draws within the bounds is not known ahead
-_WORTH_STARTING, _WORTH_IMPROVING = 4 * LESSON, 2 * LESSON  # true values that finishing would take
+_WORTH_STARTING = 4 * _LESSON  # true values that finishing would take
+_WORTH_IMPROVING = 1.5  # lessons' worth of true values, that a better network could save
 _LEAST_SHARE = 0.03  # of emulated draws, to audit
 
 
@@ -26,6 +28,7 @@ class Duties(NamedTuple):
     train: jax.Array
     emulate: jax.Array
     remember: jax.Array
+    pilot: jax.Array  # whether to fit its decoder first
     trial: jax.Array  # whether the round is for its examples or its error, and so audited in full
     expected: jax.Array  # whether a later round is likely to train it for the first time
 
@@ -35,27 +38,47 @@ class Tuition(NamedTuple):
     trained_on: jax.Array
     curve: ErrorCurve
     barred: jax.Array  # for the rest of the run
+    decodes: jax.Array  # whether it has a decoder, and so learns predictions
 
     @classmethod
-    def start(cls, barred: Any) -> "Tuition":
-        return cls(jnp.int32(0), jnp.int32(0), ErrorCurve.unknown(), jnp.asarray(barred))
+    def start(cls, barred: Any, decodes: Any) -> "Tuition":
+        return cls(
+            jnp.int32(0), jnp.int32(0), ErrorCurve.unknown(), jnp.asarray(barred), jnp.asarray(decodes)
+        )
+
+    @property
+    def lesson(self) -> jax.Array:
+        return jnp.int32(jnp.where(self.decodes, _LESSON_OF_PREDICTIONS, _LESSON))
+
+    @property
+    def usual_cost(self) -> jax.Array:
+        """In true values, of a run that finishes on the emulator."""
+        return _USUAL_LESSONS * self.lesson
 
     def share_for(self, error: float) -> jax.Array:
         """Of true values, if the emulator stands in for the rest."""
         return jnp.where(self.trained_on > 0, jnp.maximum(self.curve.share_for(error), _LEAST_SHARE), 1)
 
     def duties(
-        self, allowed: jax.Array, likely: jax.Array, in_use: jax.Array, cost: jax.Array, available: jax.Array
+        self,
+        allowed: jax.Array,
+        likely: jax.Array,
+        in_use: jax.Array,
+        draws: jax.Array,
+        share: jax.Array,
+        available: jax.Array,
     ) -> Duties:
-        """`cost` is in the true values that finishing would take, of which so many are `available`."""
-        new = self.trained_on == 0
-        useful = allowed & (cost > jnp.where(new, _WORTH_STARTING, _WORTH_IMPROVING))
-        due = self.values >= _GROWTH * jnp.maximum(self.trained_on, LESSON / 2)
-        train = useful & due & (in_use | (available >= LESSON / 2))
-        gather = useful & new & ~due & (available + self.values >= 2 * LESSON)
-        remember = allowed & (useful | in_use) & (self.values < MOST_VALUES)
-        expected = likely & new & (cost > _WORTH_STARTING) & (available >= 2 * LESSON)
-        return Duties(train, in_use | train, remember, gather | (train & ~in_use), expected)
+        """Finishing would take true values for a `share` of so many `draws`, and so many are `available`."""
+        new, lesson = self.trained_on == 0, self.lesson
+        cost, avoidable = draws * share, draws * (share - _LEAST_SHARE)
+        useful = allowed & jnp.where(new, cost > _WORTH_STARTING, avoidable > _WORTH_IMPROVING * lesson)
+        due = self.values >= _GROWTH * jnp.maximum(self.trained_on, lesson / 2)
+        train = useful & due & (in_use | (available >= lesson / 2))
+        gather = useful & new & ~due & (available + self.values >= 2 * lesson)
+        unready = self.decodes & (self.values == 0)
+        remember = allowed & (useful | in_use) & (self.values < MOST_VALUES) & (gather | ~unready)
+        expected = likely & new & (cost > _WORTH_STARTING) & (available >= 2 * lesson)
+        return Duties(train, in_use | train, remember, gather & unready, gather | (train & ~in_use), expected)
 
     def after(self, duties: Duties, curve: ErrorCurve, probes: jax.Array) -> "Tuition":
         rate = jnp.where(duties.trial, 1, probes / (probes + REMEMBERED_PROBES)) * duties.emulate

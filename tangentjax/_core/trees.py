@@ -69,6 +69,13 @@ def when(condition: Any, step: Callable[[T], T], state: T) -> T:
     return step(state) if condition else state
 
 
+def either(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`when`, with something to do otherwise."""
+    if is_traced(condition):
+        return jax.lax.cond(condition, if_true, if_false)
+    return if_true() if condition else if_false()
+
+
 def repeat_while(condition: Callable[[T], Any], step: Callable[[T], T], state: T, using: PyTree) -> T:
     """`while_loop` under a trace, and a Python loop otherwise, for the reasons that `repeat` gives."""
     if is_traced((state, using)):

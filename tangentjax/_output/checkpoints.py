@@ -14,11 +14,13 @@ from .._target.model import Calls
 from . import identity
 from .slots import padded, trimmed
 
-FORMAT, VERSION = "tangentjax-checkpoint", 3
+FORMAT, VERSION = "tangentjax-checkpoint", 4
+_DECODES = "building/state/monitor/tuition/decodes"
 # The records that each version added. In an older file they start from zeros.
 _ADDED_IN = {
     2: ("building/state/totals/scatter/",),
     3: ("building/state/monitor/tuition/", "building/state/emulator/"),
+    4: (_DECODES,),
 }
 
 
@@ -72,6 +74,8 @@ class Checkpoint:
     def _decode(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Run:
         shapes, parts = resuming.shapes(self._request, self._options), header["parts"]
         shapes = Run(*(part if name in parts else None for name, part in shapes._asdict().items()))
+        if not arrays.get(_DECODES, False):
+            shapes = resuming.without_decoder(shapes)
         lacking = sum((added for version, added in _ADDED_IN.items() if version > header["version"]), ())
         leaves = [
             (np.zeros(like.shape) if name.startswith(lacking) else padded(arrays[name], like.shape)).astype(
