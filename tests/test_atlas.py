@@ -319,6 +319,7 @@ def test_charts_at_an_inflection_leave_no_hole_in_a_thin_ridge():
     np.testing.assert_allclose(estimate.log_fit, -(along**2) / 2, atol=0.2**2 / 2)
 
 
+@pytest.mark.slow
 def test_draws_weigh_the_same_on_any_number_of_cores(monkeypatch):
     target, base = known.eight_parameters()
     results = []

@@ -73,9 +73,12 @@ def stage(
             return nested
         return jax.jit(function, static_argnums=places, compiler_options=_QUICK | _LLVM[work], **options)
 
+    def jitted_for(arguments: tuple[Any, ...]) -> Any:
+        return outermost(work(*arguments) if callable(work) else work)
+
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        jitted = outermost(work(*arguments) if callable(work) else work)
+        jitted = jitted_for(arguments)
         if rehearsal.is_rehearsing():
             rehearsal.compile_ahead(jitted, arguments)
         if inside_trace(arguments):
@@ -83,6 +86,7 @@ def stage(
         rehearsal.wait_for(jitted)
         return shelf.run(jitted, places, arguments) if shelf.is_open() else jitted(*arguments)
 
+    cast(Any, call).jitted_for = jitted_for
     return cast(F, call)
 
 
