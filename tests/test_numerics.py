@@ -10,7 +10,7 @@ import tangentjax as tj
 from tangentjax._atlas import lookup
 from tangentjax._core import chance, factoring, lean, selecting
 from tangentjax._core.batching import Batcher
-from tangentjax._core.linalg import gram_matrix
+from tangentjax._core.linalg import gram_matrix, short_sum
 
 
 def smallest(values, count):
@@ -137,3 +137,20 @@ def test_a_tall_matrix_is_shortened_without_a_change_in_its_gram_matrix():
     short = factoring.shortened(jnp.asarray(rows))
     assert len(short) < 50
     np.testing.assert_allclose(short.T @ short, rows.T @ rows, rtol=1e-9)
+
+
+@pytest.mark.parametrize("shape", [(3, 0), (3, 1), (5, 4, 16), (2, 64), (65, 2)])
+@pytest.mark.parametrize("axis", [0, -1])
+def test_a_short_sum_is_a_sum_with_its_derivatives(shape, axis):
+    terms = jnp.asarray(np.random.default_rng(0).standard_normal(shape))
+    np.testing.assert_allclose(short_sum(terms, axis), np.sum(terms, axis), atol=1e-13)
+
+    def curvature(total):
+        return jax.hessian(lambda scale: jnp.sin(total(jnp.cos(scale * terms), axis)).sum())(0.7)
+
+    np.testing.assert_allclose(curvature(short_sum), curvature(jnp.sum), rtol=1e-10)
+
+
+def test_a_short_sum_keeps_infinities_and_nan():
+    terms = jnp.array([[1, -jnp.inf], [jnp.inf, 1], [jnp.inf, -jnp.inf], [jnp.nan, 0]])
+    np.testing.assert_array_equal(jax.jit(short_sum)(terms), [-np.inf, np.inf, np.nan, np.nan])

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from .._core.batching import Batcher
 from .._core.factoring import cholesky
 from .._core.lean import interp, nan_to_num
-from .._core.linalg import apply, largest, log_abs_diagonal
+from .._core.linalg import apply, largest, log_abs_diagonal, short_sum
 from .._core.rehearsal import is_rehearsing
 from .._core.selecting import compact, running_count
 from .._core.stages import stage
@@ -78,7 +78,7 @@ def spread_out(
     def pick(need: jax.Array, _: None) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
         best = jnp.argmax(need)
         offsets = x - x[best]
-        distance = (offsets * apply(metric[best], offsets)).sum(1)
+        distance = short_sum(offsets * apply(metric[best], offsets))
         relief = jnp.minimum(distance / jnp.maximum(radius, 1e-12), 1) ** 3
         return (need * relief).at[best].set(-1), (best, need[best])
 

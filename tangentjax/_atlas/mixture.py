@@ -17,7 +17,7 @@ import numpy as np
 from .._core.batching import Batcher
 from .._core.chance import to_normal
 from .._core.lean import running_sum
-from .._core.linalg import apply, einsum, matmul
+from .._core.linalg import apply, einsum, matmul, short_sum
 from .._core.selecting import running_count
 from .sobol import uniforms
 
@@ -144,7 +144,7 @@ class Density(NamedTuple):
 
     def log_terms(self, features: jax.Array, block: Any, size: int) -> tuple[jax.Array, jax.Array]:
         """The log densities of a block's components and of their wide copies, each (BLOCK,)."""
-        halves = (matmul(features, self.forms[block]).reshape(size, BLOCK) ** 2).sum(0) / 2
+        halves = short_sum(matmul(features, self.forms[block]).reshape(size, BLOCK) ** 2, 0) / 2
         wide = np.log(_WIDE_SHARE).item() - size / 2 * np.log(widening(size)).item()
         log_peaks = self.log_peaks[block]
         return log_peaks + np.log1p(-_WIDE_SHARE).item() - halves, log_peaks + wide - halves / widening(size)
@@ -211,7 +211,7 @@ def draw(
 
         def solve(index: Any, y: jax.Array) -> jax.Array:
             row = mixture.rows[component, index]
-            value = (z[index] - (row * features.at(y)).sum()) / row[jnp.asarray(own)[index]]
+            value = (z[index] - short_sum(row * features.at(y))) / row[jnp.asarray(own)[index]]
             return jnp.where(jnp.arange(size) == index, value, y)
 
         y = jax.lax.fori_loop(0, size, solve, jnp.zeros_like(z))

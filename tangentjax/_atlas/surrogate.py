@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from .._core.batching import Batcher
 from .._core.lean import nan_to_num
-from .._core.linalg import diagonal, matmul, quadratic_forms, taylor_terms
+from .._core.linalg import diagonal, matmul, quadratic_forms, short_sum, taylor_terms
 from .._core.trees import record, static, take
 from .._geometry.charts import Chart, chart_misfit
 from .._geometry.frame import Frame
@@ -153,7 +153,7 @@ def _blend(
     closeness = jnp.where(usable, 1 / distances, 0)
     # A chart's weight vanishes as it leaves the nearest few.
     weights = jnp.maximum(closeness[:-1] - closeness[-1], 1e-6 * closeness[:-1])
-    weights /= weights.sum()
+    weights /= short_sum(weights)
     values = jnp.where(usable[:-1], nan_to_impossible(values), -jnp.inf)
     # A flat chart only ever lowers what the others say, and never below its own value.
     ceiling = jnp.where(flat, -jnp.inf, values).max()
@@ -161,6 +161,6 @@ def _blend(
     values = jnp.where(flat.all(), at_centres, values)
     # One chart far outside its range must not hide the mass that another sees, or no probe would go there.
     values = jnp.maximum(values, values.max() - _LARGEST_DROP)
-    mean = (weights * values).sum()
-    disagreement = jnp.sqrt((jnp.sqrt(weights) * (values - mean) ** 2).sum())
+    mean = short_sum(weights * values)
+    disagreement = jnp.sqrt(short_sum(jnp.sqrt(weights) * (values - mean) ** 2))
     return nan_to_impossible(mean), nan_to_num(disagreement)

@@ -11,6 +11,30 @@ matmul = partial(jnp.matmul, precision="highest")
 einsum = partial(jnp.einsum, precision="highest")
 
 _PIECE = 4096
+_SHORT = 64  # terms, beyond which a library's sum is quicker, and rounds less
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _fused_sum(terms: jax.Array, axis: int) -> jax.Array:
+    return jax.lax.reduce(
+        terms, np.zeros((), terms.dtype), lambda a, b: jax.lax.sub(a, jax.lax.neg(b)), (axis,)
+    )
+
+
+@_fused_sum.defjvp
+def _(axis: int, primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    return primals[0].sum(axis), tangents[0].sum(axis)
+
+
+def short_sum(terms: jax.Array, axis: int = -1) -> jax.Array:
+    """`terms.sum(axis)`, for a sum of a few products that is taken at many points.
+
+    On a CPU XLA hands a plain sum to a library, which takes several times as long over a short axis and does
+    not fuse with a gather. It does not know this one for a sum.
+    """
+    if terms.shape[axis] > _SHORT or jax.default_backend() != "cpu":
+        return terms.sum(axis)
+    return _fused_sum(terms, axis % terms.ndim)
 
 
 def gram_matrix(rows: jax.Array, signs: jax.Array | None = None) -> jax.Array:
@@ -38,7 +62,7 @@ def outer(a: jax.Array, b: jax.Array) -> jax.Array:
 
 def apply(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     """Batched matrix times vector, written so that it fuses with a gather of the matrices."""
-    return (matrix * vector[..., None, :]).sum(-1)
+    return short_sum(matrix * vector[..., None, :])
 
 
 def diagonal(matrix: jax.Array) -> jax.Array:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from .._core.factoring import absolute_value, eigh, invert_positive
-from .._core.linalg import einsum, gram_matrix, matmul, num_terms, pair_index, taylor_terms
+from .._core.linalg import einsum, gram_matrix, matmul, num_terms, pair_index, short_sum, taylor_terms
 from .._target import derivatives
 from .._target.derivatives import expand, expand_forward
 from .._target.model import Calls, Model
@@ -181,7 +181,7 @@ def chart_misfit(
     terms = taylor_terms(step, order)
     product = matmul(terms, coefficients.T)
     if observation is None:
-        return (terms * product).sum()
+        return short_sum(terms * product)
     if observation.form == "squares":
         return observation.misfit(product, theta)
     return -2 * observation.log_fit(product, theta)

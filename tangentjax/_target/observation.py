@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from .._core.factoring import solve_lower
-from .._core.linalg import log_abs_diagonal
+from .._core.linalg import log_abs_diagonal, short_sum
 from .._core.trees import record, static
 from .ambient import Ambient
 from .likelihoods import Likelihood
@@ -58,7 +58,7 @@ class Observation:
     def misfit(self, prediction: jax.Array, theta: jax.Array) -> jax.Array:
         """The squared residual, in the ambient metric."""
         residual = self.residual(prediction, theta)
-        return (residual * self.signed(residual)).sum()
+        return short_sum(residual * self.signed(residual))
 
     def log_fit(self, prediction: jax.Array, theta: jax.Array) -> jax.Array:
         """The log likelihood less `log_fixed`."""
