@@ -116,6 +116,7 @@ def test_the_tails_of_a_thin_winding_ridge_are_reached():
     assert abs(found - expected) < SIGMAS * np.sqrt(expected / result.diagnostics.ess)
 
 
+@pytest.mark.slow
 def test_a_faint_far_branch_is_better_resolved_than_by_exact_draws():
     share, centre, width, edge = 0.02, 7.0, 1.5, 4.5
 
@@ -134,6 +135,7 @@ def test_a_faint_far_branch_is_better_resolved_than_by_exact_draws():
     assert far.sum() ** 2 / (far**2).sum() > 3 * expected * known.NUM_SAMPLES
 
 
+@pytest.mark.slow
 def test_eight_parameters():
     result = upsample(*known.eight_parameters())
     normal = Exact(lambda a, b: -0.5 * (a**2 + b**2)[:, 0], ([-7, -7], [7, 7]))

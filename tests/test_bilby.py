@@ -102,6 +102,7 @@ def ring(phase, x, width=0.5):
     return 4 * np.cos(phase) - 0.5 * ((x - 1) / width) ** 2
 
 
+@pytest.mark.slow
 def test_any_likelihood_with_a_period_a_constraint_and_a_fixed_value(tmp_path):
     priors = laws.PriorDict(
         {

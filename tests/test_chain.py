@@ -48,6 +48,7 @@ def test_each_kernel_keeps_the_target_and_needs_its_hastings_term(kernel, monkey
     assert misfit_after_steps(kernel) > SIGMAS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", KERNELS, ids=str)
 def test_run_chain_tunes_itself_on_a_badly_scaled_fit(kernel):
     chain = tj.run_chain(KEY, SCALED, known.INIT * SCALE, 2001, kernel=kernel)

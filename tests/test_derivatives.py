@@ -41,6 +41,7 @@ SOLVERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SOLVERS)
 def test_ode_solvers(name):
     alpha, route = SOLVERS[name]

@@ -59,6 +59,7 @@ def test_its_stages_compile_while_the_run_learns_and_give_the_same_result(emulat
     known.assert_compiled_once_and_ahead(caplog, "_fit", "_emulate")
 
 
+@pytest.mark.slow
 def test_what_it_cannot_learn_is_left_to_the_model():
     result = run(ripple=1.0)
     check_shell(result, 2 / 3)

@@ -143,6 +143,7 @@ def test_lapack_never_gets_a_batch_which_could_hang_a_small_cpu(method):
     assert all(shape.count("x") == 2 for shape in matrices)
 
 
+@pytest.mark.slow
 def test_a_small_memory_budget_changes_nothing():
     times = np.linspace(0.25, 3, 4000)
     target = tj.Target(
