@@ -19,6 +19,7 @@ import pytest
 from scipy import special, stats
 
 import tangentjax as tj
+from tangentjax._output.checkpoints import Checkpoint
 
 ROOT = Path(__file__).parent.parent
 SAVED = ROOT / "tests" / "saved"
@@ -163,3 +164,16 @@ def output_of(process):
         process.kill()
     assert process.returncode == 0, output
     return output
+
+
+def stop_once_it_emulates(run, monkeypatch, path):
+    save = Checkpoint.save
+
+    def save_and_stop(self, run):
+        save(self, run)
+        if run.building is not None and run.building.state.monitor.emulating:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Checkpoint, "save", save_and_stop)
+        run(checkpoint=path)

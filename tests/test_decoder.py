@@ -14,12 +14,11 @@ from tangentjax._atlas import decoder as decoders
 from tangentjax._atlas import method
 from tangentjax._core.batching import Batcher
 from tangentjax._geometry.evaluation import PIECE, Predictions
-from tangentjax._output.checkpoints import Checkpoint
 from tangentjax._target.ambient import Ambient
 from tangentjax._target.observation import General
 from tangentjax._target.program import Program
 
-from .known import KEY, SIGMAS, check_evidence
+from .known import KEY, SIGMAS, check_evidence, stop_once_it_emulates
 
 NUM_SAMPLES, SIZE, SIDE = 60_000, 5, 12.0
 # So many entries that the emulator keeps only their leading components, and one that is missing.
@@ -58,19 +57,6 @@ def check_folded(result):
     assert result.diagnostics.evaluations < result._atlas.true_share * NUM_SAMPLES
 
 
-def stop_once_it_emulates(monkeypatch, path):
-    save = Checkpoint.save
-
-    def save_and_stop(self, run):
-        save(self, run)
-        if run.building is not None and run.building.state.monitor.emulating:
-            raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Checkpoint, "save", save_and_stop)
-        run(checkpoint=path)
-
-
 @pytest.fixture(scope="module")
 def decoded():
     return run()
@@ -81,7 +67,7 @@ def test_a_creased_model_is_right_from_a_few_calls(decoded):
 
 
 def test_a_run_that_is_broken_off_after_its_training_resumes_as_the_same_run(decoded, tmp_path, monkeypatch):
-    stop_once_it_emulates(monkeypatch, tmp_path / "run")
+    stop_once_it_emulates(run, monkeypatch, tmp_path / "run")
     resumed = run(checkpoint=tmp_path / "run")
     np.testing.assert_array_equal(resumed.samples, decoded.samples)
     np.testing.assert_array_equal(resumed.log_weights, decoded.log_weights)
@@ -93,7 +79,7 @@ def test_a_checkpoint_of_version_3_goes_on_with_the_network_that_it_has(decoded,
     with monkeypatch.context() as patch:
         patch.setattr(method, "num_scores", lambda *_: 0)
         whole = run()
-        stop_once_it_emulates(monkeypatch, path)
+        stop_once_it_emulates(run, monkeypatch, path)
     with np.load(path) as saved:
         arrays = {name: saved[name] for name in saved if not name.endswith("/decodes")}
     np.savez(path, **arrays | {"header": json.dumps(json.loads(str(arrays["header"])) | {"version": 3})})

@@ -9,10 +9,9 @@ from scipy import stats
 
 import tangentjax as tj
 from tangentjax._core import soap
-from tangentjax._output.checkpoints import Checkpoint
 
 from . import known
-from .known import KEY, SIGMAS, check_evidence
+from .known import KEY, SIGMAS, check_evidence, stop_once_it_emulates
 
 NUM_SAMPLES, SIZE, WIDTH, SIDE = 60_000, 3, 0.02, 4.0
 DIRECTIONS = stats.uniform_direction(SIZE).rvs(200, np.random.default_rng(0))
@@ -69,16 +68,7 @@ def test_what_it_cannot_learn_is_left_to_the_model():
 
 
 def test_a_run_that_is_broken_off_after_its_training_resumes_as_the_same_run(emulated, tmp_path, monkeypatch):
-    save = Checkpoint.save
-
-    def save_and_stop(self, run):
-        save(self, run)
-        if run.building is not None and run.building.state.monitor.emulating:
-            raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Checkpoint, "save", save_and_stop)
-        run(checkpoint=tmp_path / "run")
+    stop_once_it_emulates(run, monkeypatch, tmp_path / "run")
     resumed = run(checkpoint=tmp_path / "run")
     np.testing.assert_array_equal(resumed.samples, emulated.samples)
     np.testing.assert_array_equal(resumed.log_weights, emulated.log_weights)
