@@ -25,10 +25,15 @@ def distinct_derivatives(alpha, theta):
     return alpha(theta), jax.vmap(slope, (None, 0))(theta, axes), jax.vmap(bend)(axes[first], axes[second])
 
 
-def neighbouring_jacobians(alpha, theta):
-    """The s + 1 Jacobians whose differences give the Hessian of a long program."""
-    points = theta * (1 + 1e-4 * jnp.eye(len(theta) + 1, len(theta)))
-    return alpha(theta), jax.lax.map(jax.jacfwd(alpha), points)
+def neighbouring_slopes(alpha, theta):
+    """The s + 2 half Jacobians whose differences give the Hessian of a long program."""
+    size = len(theta)
+    axes = jnp.eye(size)[(np.arange(size + 2)[:, None] + np.arange(size // 2 + 1)) % size]
+
+    def slopes(point, directions):
+        return jax.vmap(lambda along: jax.jvp(alpha, (point,), (along,)), out_axes=(None, 0))(directions)
+
+    return jax.lax.map(lambda row: slopes(*row), (theta * (1 + 1e-4 * jnp.eye(size + 2, size)), axes))
 
 
 def row(name: str):
@@ -49,12 +54,12 @@ def row(name: str):
     call = seconds(lambda alpha, theta: alpha(theta))
     jacobian = seconds(lambda alpha, theta: jax.jacfwd(alpha)(theta))
     nested = np.nan if name in LONG else seconds(distinct_derivatives)
-    costs = np.array([jacobian, nested, seconds(neighbouring_jacobians)]) / call
+    costs = np.array([jacobian, nested, seconds(neighbouring_slopes)]) / call
     return name, output.size, size, 1e6 * call, costs[0], counted, *costs[1:]
 
 
 def main(request: Request):
     (names,) = request.select((*SUITE, *FIELD, "black_hole", *SPECTRA))
     header = ["model", "d", "s", "a call, microseconds", "a Jacobian, measured", "a chart, counted"]
-    header += ["measured, forward twice", "measured, s + 1 Jacobians"]
+    header += ["measured, forward twice", "measured, half Jacobians"]
     table("Derivatives in calls' time, all vectorised over points", header, map(row, names))

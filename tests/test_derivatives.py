@@ -8,7 +8,7 @@ import pytest
 from jax.experimental.ode import odeint
 
 import tangentjax as tj
-from tangentjax._target.derivatives import expand, expand_forward
+from tangentjax._target.derivatives import cost, expand, expand_forward
 from tangentjax._target.target import bind, layout_of
 
 from . import known
@@ -65,13 +65,60 @@ def test_difference_routes_agree_with_autodiff_even_on_a_bound(mode):
     )
 
 
-def test_a_long_program_has_its_jacobian_differenced():
+def lengthened(alpha):
     def long(theta):
         for _ in range(1200):
             theta = -theta
-        return known.decay(theta)
+        return alpha(theta)
 
-    result = upsample(decay_target(long))
+    return long
+
+
+def iterated(theta):
+    return jax.lax.while_loop(lambda state: state[0] < 1, lambda state: (1, -state[1]), (0, theta))[1]
+
+
+def in_single_precision(theta):
+    return theta + 0 * jnp.float32(theta)
+
+
+# The cost is a value and its slopes at each point, and half rows take the centre twice.
+@pytest.mark.parametrize(
+    ("size", "noise", "evaluations"),
+    [
+        (1, jnp.asarray, 2 * 2),
+        (2, jnp.asarray, 3 * 3),
+        (5, jnp.asarray, 7 * 4),
+        (6, jnp.asarray, 8 * 5),
+        (5, iterated, 6 * 6),
+        (5, in_single_precision, 6 * 6),
+    ],
+)
+def test_a_long_program_takes_half_of_each_jacobian_unless_it_may_be_noisy(size, noise, evaluations):
+    normal = np.random.default_rng(size).normal
+    forms, theta, basis = normal(size=(3, size, size)), normal(size=size), normal(size=(size, size))
+    target = tj.Target(lengthened(lambda x: forms @ noise(x) @ x + x[0]), np.zeros(3), 1.0)
+    model = bind(target, layout_of(target, theta))
+    # Differences of a quadratic's slopes are exact but for rounding.
+    found = expand(model, model.residual, jnp.asarray(theta), basis, jnp.ones(size), 2)
+    np.testing.assert_allclose(found, expand_forward(model.residual, theta, basis, 2), atol=1e-8)
+    assert cost(model, 2).evaluations(size) == evaluations
+
+
+def test_a_long_program_has_no_bend_along_a_flat_sheet():
+    def wave(theta):
+        return 30 * jnp.sin(jnp.array([2, 1, 1, -3, 1.0]) @ theta + jnp.arange(2))
+
+    target = tj.Target(lengthened(wave), np.zeros(2), 1.0)
+    theta, along = jnp.full(5, 0.1), jnp.eye(5).at[1].set(jnp.array([-2, 0, -1, 3, -1]))
+    model = bind(target, layout_of(target, theta))
+    bends = [expand(model, model.predict, theta, basis, jnp.ones(5), 2)[6:] for basis in (along, jnp.eye(5))]
+    # The error is about the step, which is 3e-5, times the wave number.
+    assert jnp.abs(bends[0]).max() < 1e-3 * jnp.abs(bends[1]).max()
+
+
+def test_a_long_program_has_its_jacobian_differenced():
+    result = upsample(decay_target(lengthened(known.decay)))
     decay_exact().check(result)
     assert result.diagnostics.derivatives.endswith(
         "forward-mode autodiff, with the Hessian from differences of the Jacobian"

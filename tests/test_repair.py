@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import tangentjax as tj
-from tangentjax._target import derivatives
+from tangentjax._target import derivatives, differences
 from tangentjax._target.fingerprint import equations
 from tangentjax._target.target import start_of
 
@@ -47,7 +47,7 @@ def both_ways(model):
     """The Taylor rows by the model's own route, and by differences of its values."""
     rows = derivatives.expand(model, model.predict, POINT, jnp.eye(2), jnp.ones(2), 2)
     steps = jnp.full(2, 1e-5)
-    value, jacobian, hessian = derivatives._from_values(model, model.predict, POINT, steps, 2)
+    value, jacobian, hessian = differences.from_values(model, model.predict, POINT, steps, 2)
     return rows, jnp.vstack([value, jacobian / 1e-5, hessian[np.triu_indices(2)] / 1e-10])
 
 

@@ -24,6 +24,13 @@ def size_in_words(num_bytes: float) -> str:
     return f"{num_bytes / 2**30:,.1f} GiB" if num_bytes >= 2**30 else f"{num_bytes / 2**20:,.2f} MiB"
 
 
+def vmap_at_most(function: Callable[..., Any], most: int, *arguments: jax.Array) -> Any:
+    """`vmap`, but over at most `most` at a time."""
+    if len(arguments[0]) <= most:
+        return jax.vmap(function)(*arguments)
+    return jax.lax.map(lambda row: function(*row), arguments, batch_size=most)
+
+
 def _device_memory() -> float:
     limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
     if limit is None and hasattr(os, "sysconf"):

@@ -1,17 +1,15 @@
 """Taylor coefficients of a function of the model, by whichever route the model allows."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from .._core.linalg import einsum, matmul, num_terms, pair_index, pairs
+from .._core.batching import vmap_at_most
+from .._core.linalg import einsum, matmul, num_terms, pairs
+from .differences import Flat, difference_steps, from_jacobians, from_slopes, from_values, slope_axes
 from .domain import Domain
 from .model import Calls, Model
-
-Flat = Callable[[jax.Array], jax.Array]
 
 
 def expand(
@@ -32,8 +30,8 @@ def expand(
         return _expand_reverse(function, theta, basis, order, model.most_passes)
     if model.nests or (model.derivatives == "forward" and order == 1):
         return expand_forward(function, theta, basis, order, model.most_passes)
-    steps = _difference_steps(domain or model.domain, model.epsilon, theta, scale)
-    by_route = _from_values if model.derivatives == "differences" else _from_jacobians
+    steps = difference_steps(model, domain or model.domain, theta, scale)
+    by_route = {"differences": from_values, "forward": from_slopes}.get(model.derivatives, from_jacobians)
     value, jacobian, hessian = by_route(model, function, theta, steps, order)
     # Those are for each step, which keeps squares of tiny or huge parameters out of float32.
     basis = basis / steps[:, None]
@@ -50,6 +48,10 @@ def cost(model: Model, order: int) -> Calls:
         return Calls()
     if model.derivatives == "differences":
         return Calls(num_terms(model.size, order))
+    if model.derivatives == "forward" and order == 2 and not model.nests:
+        axes = slope_axes(model)
+        jacobians, odd_slopes = divmod(axes.size, model.size)
+        return Calls(len(axes) + odd_slopes, jacobians)
     points = 1 if model.nests else 1 + model.size * (order == 2)
     hessians = int(model.nests and order == 2)
     return Calls(points, 0, hessians, points) if _by_gradient(model) else Calls(points, points, hessians)
@@ -65,7 +67,8 @@ def working_bytes(model: Model, order: int) -> int:
     jacobians = calls.jacobian + calls.gradient
     passes = num_terms(size, order)
     if jacobians and not model.nests:
-        passes = jacobians * (model.observation.ambient.size if model.derivatives == "reverse" else 1 + size)
+        in_reverse = model.derivatives == "reverse"
+        passes = jacobians * model.observation.ambient.size if in_reverse else calls.evaluations(size)
     rows = num_terms(size, order) * model.observation.data.nbytes
     return max(min(passes, model.most_passes) * model.call_bytes, 2 * rows)
 
@@ -83,13 +86,6 @@ def describe(model: Model, order: int) -> str:
     return f"{'first' if order == 1 else 'second'} order, by {routes[model.derivatives]}{repair}{hessian}"
 
 
-def _each(function: Callable[..., Any], most: int, *arguments: jax.Array) -> Any:
-    """`vmap`, but at most `most` at a time."""
-    if len(arguments[0]) <= most:
-        return jax.vmap(function)(*arguments)
-    return jax.lax.map(lambda row: function(*row), arguments, batch_size=most)
-
-
 def expand_forward(
     function: Flat, theta: jax.Array, basis: jax.Array, order: int, most: int = 2**30
 ) -> jax.Array:
@@ -105,10 +101,10 @@ def expand_forward(
         # One pass, so that the model runs once.
         values, rises, hessian = jax.vmap(bend)(basis.T[first], basis.T[second])
         return jnp.concatenate([values[:1], rises[first == second], hessian])
-    values, jacobian = _each(partial(slope, theta), most, basis.T)
+    values, jacobian = vmap_at_most(partial(slope, theta), most, basis.T)
     rows = [values[:1], jacobian]
     if order == 2:
-        rows.append(_each(lambda *pair: bend(*pair)[2], most, basis.T[first], basis.T[second]))
+        rows.append(vmap_at_most(lambda *pair: bend(*pair)[2], most, basis.T[first], basis.T[second]))
     return jnp.concatenate(rows)
 
 
@@ -123,53 +119,7 @@ def _expand_reverse(function: Flat, theta: jax.Array, basis: jax.Array, order: i
     if order == 1:
         jacobian, value = gradients(origin)
         return jnp.concatenate([value[None], jacobian])
-    (jacobians, values), (hessian, _) = _each(
+    (jacobians, values), (hessian, _) = vmap_at_most(
         lambda direction: jax.jvp(gradients, (origin,), (direction,)), most, jnp.eye(len(theta))
     )
     return jnp.concatenate([values[:1], jacobians[0], hessian[pairs(len(theta))]])
-
-
-def _difference_steps(domain: Domain, epsilon: float, theta: jax.Array, scale: jax.Array) -> jax.Array:
-    """Steps towards the farther bound, so that the stencil stays inside."""
-    # Far larger than rounding alone would need, since solvers and foreign code are noisy.
-    size = jnp.maximum((0.02 if epsilon < 1e-10 else 0.1) * scale, 16 * epsilon * jnp.abs(theta))
-    size = jnp.minimum(size, domain.width / 4)
-    step = jnp.where(domain.upper - theta >= theta - domain.lower, size, -size)
-    return (theta + step) - theta
-
-
-def _from_jacobians(
-    model: Model, function: Flat, theta: jax.Array, steps: jax.Array, order: int
-) -> tuple[jax.Array, ...]:
-    """Reverse over reverse takes d passes for each of the d s entries of J. This takes s Jacobians."""
-    offsets = jnp.concatenate([jnp.zeros_like(theta)[None], jnp.diag(steps)])[: 1 if order == 1 else None]
-    most = max(1, model.most_passes // len(offsets))
-
-    def linearise(point: jax.Array) -> jax.Array:
-        if model.derivatives == "forward":
-            return expand_forward(function, point, jnp.diag(steps), 1, most)
-        value, pull_back = jax.vjp(function, point)
-        jacobian = _each(
-            lambda row: pull_back(jax.nn.one_hot(row, len(value)))[0], most, jnp.arange(len(value))
-        )
-        return jnp.concatenate([value[None], (jacobian * steps).T])
-
-    rows = _each(linearise, model.most_passes, theta + offsets)
-    bends = rows[1:, 1:] - rows[0, 1:]
-    return rows[0, 0], rows[0, 1:], (bends + bends.swapaxes(0, 1)) / 2 if order == 2 else bends
-
-
-def _from_values(
-    model: Model, function: Flat, theta: jax.Array, steps: jax.Array, order: int
-) -> tuple[jax.Array, ...]:
-    """The polynomial through the fewest points that fix it: theta, theta + h_a, and theta + h_a + h_b."""
-    size = len(theta)
-    first, second = pairs(size)
-    single = jnp.diag(steps)
-    offsets = jnp.concatenate([jnp.zeros_like(theta)[None], single, single[first] + single[second]])
-    values = _each(function, model.most_passes, theta + offsets[: num_terms(size, order)])
-    rises = values[1 : 1 + size] - values[0]
-    if order == 1:
-        return values[0], rises, jnp.zeros(())
-    bends = (values[1 + size :] - values[0] - rises[first] - rises[second])[pair_index(size)]
-    return values[0], rises - bends[jnp.arange(size), jnp.arange(size)] / 2, bends

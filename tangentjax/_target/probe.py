@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax.extend.core import jaxprs_in_params
 
 from .fingerprint import equations, is_ordinary
@@ -102,6 +103,18 @@ def work_of(code: Code) -> float:
     if any(step.primitive.name in ("scan", "while") for step in steps):
         return math.inf
     return sum(size_of(atom) for step in steps for atom in (*step.invars, *step.outvars))
+
+
+@functools.lru_cache(maxsize=256)
+def is_precise(code: Code) -> bool:
+    """Whether it is all in double precision, and neither iterates to a tolerance nor calls foreign code."""
+
+    def is_noisy(step: Any) -> bool:
+        name, dtypes = step.primitive.name, (getattr(x.aval, "dtype", int) for x in step.outvars)
+        is_single = any(jnp.issubdtype(x, jnp.inexact) and jnp.finfo(x).bits < 64 for x in dtypes)
+        return is_single or name in ("while", "ffi_call") or "callback" in name
+
+    return not any(map(is_noisy, equations(code.jaxpr)))
 
 
 def unused_leaves(function: Callable[[Any], Any], tree: Any) -> list[bool]:
