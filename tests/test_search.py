@@ -7,8 +7,9 @@ import pytest
 from scipy import special, stats
 
 import tangentjax as tj
+from tangentjax._atlas.mirroring import Mirrors
 from tangentjax._core import chance
-from tangentjax._search.symmetries import guess_copies
+from tangentjax._search.symmetries import Symmetries, guess_maps
 from tangentjax._target.domain import Domain
 
 from .known import INIT, KEY, NUM_SAMPLES, SIGMAS, Exact, check_evidence, sample
@@ -75,9 +76,26 @@ def test_every_cup_of_an_egg_box():
 )
 def test_the_usual_symmetries_are_guessed(copy):
     domain = Domain(jnp.full(7, -10.0), jnp.full(7, 10.0), (False,) * 6 + (True,))
-    guesses, _ = guess_copies(chance.seed_of(KEY), domain, jnp.tile(jnp.arange(1.0, 8), (1024, 1)))
+    theta = jnp.tile(jnp.arange(1.0, 8), (1024, 1))
+    guesses = guess_maps(chance.seed_of(KEY), domain, theta).within(domain, theta)
     assert np.isclose(guesses, np.array(copy)).all(1).any()
     assert domain.contains(guesses).all()
+
+
+def test_mirrors_are_multiplied_and_tried_again():
+    theta, none = jnp.array([1.0, 2.0, 4.0]), Mirrors.none(3)
+    # To (b, a, c) and to (a, 10 - c, b).
+    parts = [[1, 0, 2], [0, 2, 1]], [[1, 1, 1], [1, -1, 1]], [[0, 0, 0], [0, 10, 0]]
+    maps = (
+        whole.at[:2].set(jnp.array(two, whole.dtype)) for whole, two in zip(none.maps, parts, strict=True)
+    )
+    mirrors = Mirrors(Symmetries(*maps), jnp.int32(2))
+    guesses = mirrors.among(none.maps, jnp.array([[0, 0, 0, 0, 0.5, 0.5, 0], [0, 0, 0, 0.5, 0, 0.5, 0.5]]))
+    products = [[1, 2, 4], [2, 6, 1], [6, 1, 2], [1, 8, 6]]
+    np.testing.assert_array_equal(guesses.of(theta), [[2, 1, 4], [1, 6, 2], *products, theta])
+    left = mirrors.without(jnp.arange(7) == 0)
+    assert left.filled == 1
+    np.testing.assert_array_equal(left.maps.of(theta), [[1, 6, 2], *[theta] * 6])
 
 
 def test_a_source_in_a_noisy_image():

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from .._core.linalg import apply, matmul
+from .._core.selecting import compact
 from .._core.trees import choose, take
 from .._geometry.frame import Frame
 from .._search.peaks import offsets_from
@@ -17,6 +18,7 @@ from .._target.domain import Domain
 from .mixture import Mixture
 
 MOST_MIRRORS = 7
+_MOST_LEADING = 16  # guesses that come from the mirrors
 _OWN_REACH = 8.0  # squared distance for each parameter, in a component's own coordinates
 _APART = 1e-3  # in the posterior's widths, for two images to differ
 
@@ -34,6 +36,23 @@ class Mirrors(NamedTuple):
             ),
             jnp.int32(0),
         )
+
+    def among(self, guesses: Symmetries, unit: jax.Array) -> Symmetries:
+        """The n guesses, led by the mirrors themselves and by products that (2, n) uniform numbers pick.
+
+        A mirror may have held at one point by accident, and no plain guess is a cycle of three labels.
+        """
+        slot = jnp.arange(unit.shape[1])
+        first, second = (take(self.maps, jnp.int32(each * self.filled)) for each in unit)
+        own = choose(slot < self.filled, take(self.maps, slot % MOST_MIRRORS), second.after(first))
+        return choose(slot < jnp.minimum(self.filled * (1 + self.filled), _MOST_LEADING), own, guesses)
+
+    def without(self, refuted: jax.Array) -> "Mirrors":
+        """`refuted` is for each of the guesses that `among` gave."""
+        slot = jnp.arange(MOST_MIRRORS)
+        order, filled = compact((slot < self.filled) & ~refuted[:MOST_MIRRORS])
+        identity = Mirrors.none(self.maps.sign.shape[1]).maps
+        return Mirrors(choose(slot < filled, take(self.maps, order), identity), filled)
 
     def with_one_of(
         self, guesses: Symmetries, exact: jax.Array, point: jax.Array, frame: Frame, domain: Domain

@@ -22,7 +22,7 @@ from .._core.trees import choose, join, repeat_while, take, write_at
 from .._geometry.evaluation import GRAIN, Values, evaluate, pad
 from .._geometry.frame import Frame
 from .._search.climbing import NEVER, SLOTS, Ends, Starts, climb, step_allowance
-from .._search.symmetries import Symmetries, guess_copies
+from .._search.symmetries import Symmetries, guess_maps
 from .._target.domain import Domain
 from .._target.model import Calls, Model
 from . import walking
@@ -39,6 +39,7 @@ _FLATTENING = 0.7  # scouts leave from each component in proportion to its share
 _ROAMING_SHARE = 0.7  # of the scouts, who leave from camps
 _COMPANIONS = 24  # draws that a scout knows, which show it how far the posterior extends
 _SAME_DENSITY = 1e-5  # or a few roundings, for a guess to be an exact symmetry
+_REFUTING = 100  # times that, for it to be none after all
 
 
 class Scouts(NamedTuple):
@@ -115,7 +116,7 @@ def scout(
 def _launch(
     seed: jax.Array, frame: Frame, origins: Origins, stretch: Any, allowance: Any, batcher: Batcher
 ) -> tuple[_Journey, _Guesses]:
-    region, mixture, proposed, batch, audited, camps, _ = origins
+    region, mixture, proposed, batch, audited, camps, mirrors = origins
     unit_seed, copy_seed, jump_seed = chance.split(seed, 3)
     unit = chance.uniform(unit_seed, (CLIMBERS + GUESSES, _COMPANIONS + 1))
     component = proposed.tries.component[proposed.places]
@@ -139,7 +140,8 @@ def _launch(
 
     originals = picked[CLIMBERS:, 0]
     copied = choose(roaming[CLIMBERS:], jnp.resize(camps.theta, (GUESSES, size)), batch.theta[originals])
-    guesses, maps = guess_copies(copy_seed, region.domain, copied)
+    maps = mirrors.among(guess_maps(copy_seed, region.domain, copied), unit[CLIMBERS:, -2:].T)
+    guesses = maps.within(region.domain, copied)
     guessed = jnp.minimum(batcher.affordable(allowance // 2, GRAIN), GUESSES)
     # A copy of a draw stands for as much as the draw's component. A camp's is given a small patch.
     log_original = (audited.log_weights + batch.log_proposal - audited.log_mean)[originals]
@@ -194,13 +196,12 @@ def _land(
     places = join(journey.places, _Places(guesses.theta[:GUESSES], found, guesses.log_volume))
     tolerance = _SAME_DENSITY + 16 * jnp.finfo(found.dtype).eps * jnp.abs(found)
     # A simple posterior needs few components, and would only be slowed by more.
-    exact = jnp.abs(found - guesses.log_original) < tolerance
-    exact &= origins.audited.efficiency < _SIMPLE_EFFICIENCY
+    miss = jnp.abs(found - guesses.log_original)
+    exact = (miss < tolerance) & (origins.audited.efficiency < _SIMPLE_EFFICIENCY)
+    mirrors = origins.mirrors.without(miss > _REFUTING * tolerance)
     return (
         pad(frame.to_frame(window.wrap(places.theta))),
         places._replace(log_volume=nan_to_num(places.log_volume)),
-        origins.mirrors.with_one_of(
-            guesses.maps, exact, origins.batch.theta[0], frame, origins.region.domain
-        ),
+        mirrors.with_one_of(guesses.maps, exact, origins.batch.theta[0], frame, origins.region.domain),
         journey.calls.plus(Calls(values.calls)),
     )

@@ -20,7 +20,7 @@ from .climbing import SLOTS, Starts, climb, step_allowance
 from .peaks import Peaks, matter
 from .scanning import Scan
 from .state import Effort, Search, evaluations_left, is_covered, is_crowded
-from .symmetries import guess_copies
+from .symmetries import guess_maps
 
 _HALVING = 3  # steps between halvings of a sweep's climbs
 _ORIGINS = 8  # leading peaks, through which quiet sweeps scan in turn
@@ -65,7 +65,7 @@ def _survey(
 
     weighty = jnp.exp(nan_to_num(peaks.log_mass - peaks.log_mass[0], nan=-jnp.inf) / 2)
     originals = peaks.local.theta[choice(weighty, (jnp.arange(_GUESSES) + 0.5) / _GUESSES)]
-    copies, _ = guess_copies(copy_seed, region.domain, originals)
+    copies = guess_maps(copy_seed, region.domain, originals).within(region.domain, originals)
 
     # Other peaks differ from the highest in the part that is wrong, so each offers a scan another phase.
     origin = peaks.local.theta[state.quiet % jnp.clip(jnp.isfinite(peaks.log_mass).sum(), 1, _ORIGINS)]

@@ -32,9 +32,19 @@ class Symmetries(NamedTuple):
             + self.offset
         )
 
+    def within(self, domain: Domain, theta: jax.Array) -> jax.Array:
+        """The wrapped images of (n, s) points. One that is out of bounds is the point itself."""
+        image = domain.wrap(self.of(theta))
+        return jnp.where(domain.contains(image)[:, None], image, theta)
 
-def guess_copies(seed: jax.Array, domain: Domain, theta: jax.Array) -> tuple[jax.Array, Symmetries]:
-    """One guess for each of the (n, s) points, and its map. One out of bounds is the point itself."""
+    def after(self, first: "Symmetries") -> "Symmetries":
+        """Each map's product with the one of `first` that is to be applied before it."""
+        source, sign, offset = (jnp.take_along_axis(part, self.source, -1) for part in first)
+        return Symmetries(source, self.sign * sign, self.sign * offset + self.offset)
+
+
+def guess_maps(seed: jax.Array, domain: Domain, theta: jax.Array) -> Symmetries:
+    """One for each of the (n, s) points."""
     count, size = theta.shape
     unit = chance.uniform(seed, (count, size + 7))
     each, (kind, first, second, length, stride, manner, crowd) = unit[:, :size], unit[:, size:].T[..., None]
@@ -75,6 +85,4 @@ def guess_copies(seed: jax.Array, domain: Domain, theta: jax.Array) -> tuple[jax
 
     source = (axis + gap * in_block(start) - gap * in_block(start + gap)).clip(0, size - 1)
     sign = jnp.where(chosen & ~shifted, -1, 1).astype(theta.dtype)
-    maps = computed_once(Symmetries(jnp.int32(source), sign, offset))
-    guess = domain.wrap(maps.of(theta))
-    return jnp.where(domain.contains(guess)[:, None], guess, theta), maps
+    return computed_once(Symmetries(jnp.int32(source), sign, offset))
