@@ -166,12 +166,13 @@ def output_of(process):
     return output
 
 
-def stop_once_it_emulates(run, monkeypatch, path):
+def stop_once_it_emulates(run, monkeypatch, path, widely=False):
     save = Checkpoint.save
 
     def save_and_stop(self, run):
         save(self, run)
-        if run.building is not None and run.building.state.monitor.emulating:
+        monitor = run.building and run.building.state.monitor
+        if monitor and monitor.emulating and monitor.tuition.widened == widely:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):

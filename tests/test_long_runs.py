@@ -177,7 +177,7 @@ def test_checkpoints_are_refused_under_a_trace_and_with_projection(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "count"), [("1", 2000), ("2", 2000), ("2-large", 25_000), ("3", 25_000), ("4", 25_000)]
+    ("name", "count"), [("1", 2000), ("2", 2000), *((name, 25_000) for name in ("2-large", "3", "4", "5"))]
 )
 def test_the_checkpoint_of_each_format_still_resumes(name, count, tmp_path):
     """Never remake these files. Each is the decay fit, stopped while it was refining."""

@@ -21,6 +21,7 @@ from .sampling import Batch
 # A draw's chance goes by its weight, by the charts' disagreement, by remoteness from any chart, and evenly.
 # Only the last two can find mass where every chart agrees that there is none.
 _BY_WEIGHT, _BY_DISAGREEMENT, _BY_REMOTENESS, _EVENLY = 0.4, 0.45, 0.08, 0.07
+_SHARPENING = 0.27  # goes from the first to the second, where disagreement is a good guide to the error
 _OUTLIERS = 16  # so many draws may have any weight without starving the others of their chance
 _RATES = 2.0 ** np.arange(-8, 5)  # times the chances; at the last every draw is audited
 _LARGEST_LOG_WEIGHT = 30.0  # over the mean, so that squares stay within float32
@@ -112,7 +113,7 @@ def _relative(log_values: jax.Array, log_scale: jax.Array) -> jax.Array:
 
 
 @stage(work=lambda batch, *_: work_on_draws(batch.x))
-def choose_probes(batch: Batch, share: Any, most: Any, offset: jax.Array) -> Probes:
+def choose_probes(batch: Batch, share: Any, most: Any, offset: jax.Array, sharp: Any) -> Probes:
     """That `share` of the draws, rounded up to whole batches of calls, but at `most` so many."""
     possible = jnp.isfinite(batch.log_ratio)
     count, estimate = possible.sum(), batch.estimate
@@ -128,6 +129,7 @@ def choose_probes(batch: Batch, share: Any, most: Any, offset: jax.Array) -> Pro
         _relative(log_parts, log_robust_mean(log_parts, count)[:, None]), 1 / _RATES[0].item()
     )
     chance = _BY_WEIGHT * parts[0] + _BY_DISAGREEMENT * parts[1] + _BY_REMOTENESS * parts[2] + _EVENLY
+    chance += jnp.where(sharp, _SHARPENING * (parts[1] - parts[0]), 0)
     chance = jnp.where(possible, nan_to_num(chance, nan=1), 0)
     wanted = jnp.minimum(jnp.ceil(share * count / GRAIN) * GRAIN, most)
     inclusion = inclusion_probabilities(chance, wanted)

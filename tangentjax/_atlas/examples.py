@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.batching import Batcher
-from .._core.selecting import choice, compact
+from .._core.selecting import choice, compact, shares
 from .._core.stages import stage
 from .._core.trees import repeat_while, take, write_at
 from .._geometry.evaluation import PIECE, Predictions, Values, num_slots, predict
@@ -31,6 +31,11 @@ class Examples(NamedTuple):
         slots, shapes = MOST_VALUES + num_slots(size), ((scores,), (scores,), ())
         codes = Code(*(jnp.zeros((MOST_VALUES + PIECE, *shape), jnp.float32) for shape in shapes))
         return cls(jnp.zeros((slots, size)), jnp.zeros(slots), jnp.zeros(slots), codes if scores else None)
+
+    def weights(self, count: Any) -> jax.Array:
+        """Of the first `count`, normalised. None counts for more than one of the mean weight."""
+        filled = jnp.arange(len(self.x)) < count
+        return shares(jnp.where(filled, jnp.minimum(self.log_fit + self.log_ratio, 0), -jnp.inf))
 
 
 def remember(examples: Examples, count: Any, batch: Batch, audited: Audited) -> Examples:

@@ -92,7 +92,9 @@ def step(setting: Setting, state: State) -> State:
     if emulator is None or not model.callable_anywhere or is_rehearsing():
         audited, probed = audited_weights(model, batch, plan.share, plan.most_probes, luck.probes, batcher)
     else:
-        this = emulating.Round(plan, monitor.tuition, batch, proposed.filled, luck.training, luck.probes)
+        this = emulating.Round(
+            plan, monitor.tuition, batch, proposed.filled, luck.training, luck.probes, frame, mirrors
+        )
         emulator, batch, audited, probed = emulating.audited_weights(model, emulator, this, batcher)
     new = Contribution(
         batch.theta, audited.log_weights, audited.sums, proposed.filled, plan.tries, plan.worth
@@ -153,7 +155,7 @@ def audited_weights(
     model: Model | None, batch: Batch, share: Any, most: Any, offset: jax.Array, batcher: Batcher
 ) -> tuple[Audited, Any]:
     """The batch's weights with a `share` of true values among them, and the calls that those took."""
-    probes = audit.choose_probes(batch, share, most, offset)
+    probes = audit.choose_probes(batch, share, most, offset, np.False_)
     if model is None or not model.callable_anywhere:
         values = Values(batch.log_ratio, batch.log_ratio, np.int32(0))  # type: ignore[arg-type]
     else:

@@ -19,6 +19,9 @@ _USUAL_LESSONS = 10
 _GROWTH = 1.8  # short of two, since the number of draws within the bounds is not known ahead
 _WORTH_STARTING = 4 * _LESSON  # true values that finishing would take
 _WORTH_IMPROVING = 1.5  # lessons' worth of true values, that a better network could save
+# The wide network takes over at so many examples, if the narrow one leaves this share to the model and that
+# comes to so many calls.
+_ENOUGH_FOR_WIDE, _POOR_SHARE, _WORTH_WIDENING = MOST_VALUES // 3, 0.5, 40_000
 _LEAST_SHARE = 0.03  # of emulated draws, to audit
 
 
@@ -31,6 +34,8 @@ class Duties(NamedTuple):
     pilot: jax.Array  # whether to fit its decoder first
     trial: jax.Array  # whether the round is for its examples or its error, and so audited in full
     expected: jax.Array  # whether a later round is likely to train it for the first time
+    wide: jax.Array  # whether these fall to the wide network
+    afresh: jax.Array  # whether that one of the two is untrained
 
 
 class Tuition(NamedTuple):
@@ -39,12 +44,12 @@ class Tuition(NamedTuple):
     curve: ErrorCurve
     barred: jax.Array  # for the rest of the run
     decodes: jax.Array  # whether it has a decoder, and so learns predictions
+    widened: jax.Array  # whether the wide network has taken over
 
     @classmethod
     def start(cls, barred: Any, decodes: Any) -> "Tuition":
-        return cls(
-            jnp.int32(0), jnp.int32(0), ErrorCurve.unknown(), jnp.asarray(barred), jnp.asarray(decodes)
-        )
+        none, no = jnp.int32(0), jnp.array(False)
+        return cls(none, none, ErrorCurve.unknown(), jnp.asarray(barred), jnp.asarray(decodes), no)
 
     @property
     def lesson(self) -> jax.Array:
@@ -78,13 +83,26 @@ class Tuition(NamedTuple):
         unready = self.decodes & (self.values == 0)
         remember = allowed & (useful | in_use) & (self.values < MOST_VALUES) & (gather | ~unready)
         expected = likely & new & (cost > _WORTH_STARTING) & (available >= 2 * lesson)
-        return Duties(train, in_use | train, remember, gather & unready, gather | (train & ~in_use), expected)
+        outgrown = (self.values >= _ENOUGH_FOR_WIDE) & (share > _POOR_SHARE) & (avoidable > _WORTH_WIDENING)
+        widen = train & self.decodes & outgrown & ~self.widened
+        trial = gather | (train & ~in_use)
+        return Duties(
+            train,
+            in_use | train,
+            remember,
+            gather & unready,
+            trial,
+            expected,
+            self.widened | widen,
+            new | widen,
+        )
 
     def after(self, duties: Duties, curve: ErrorCurve, probes: jax.Array) -> "Tuition":
         rate = jnp.where(duties.trial, 1, probes / (probes + REMEMBERED_PROBES)) * duties.emulate
         return self._replace(
             values=jnp.minimum(self.values + probes * duties.remember, MOST_VALUES),
             trained_on=jnp.where(duties.train, self.values, self.trained_on),
+            widened=duties.wide,
             curve=jax.tree.map(
                 lambda old, new: jnp.where(rate > 0, old + rate * (new - old), old), self.curve, curve
             ),

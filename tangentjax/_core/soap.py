@@ -4,7 +4,7 @@ Fitting a small network closely is badly conditioned, and plain Adam leaves up t
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +48,7 @@ class _Matrix(NamedTuple):
 
 
 def minimise(
-    loss: Callable[[list[jax.Array], jax.Array], jax.Array], start: list[jax.Array], steps: int, rate: float
+    loss: Callable[[list[jax.Array], jax.Array], jax.Array], start: list[jax.Array], steps: Any, rate: float
 ) -> list[jax.Array]:
     """Of `loss(matrices, step)`, over matrices or stacks of them. The rate falls linearly to zero."""
 

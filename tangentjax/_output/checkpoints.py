@@ -14,13 +14,14 @@ from .._target.model import Calls
 from . import identity
 from .slots import padded, trimmed
 
-FORMAT, VERSION = "tangentjax-checkpoint", 4
+FORMAT, VERSION = "tangentjax-checkpoint", 5
 _DECODES = "building/state/monitor/tuition/decodes"
 # The records that each version added. In an older file they start from zeros.
 _ADDED_IN = {
     2: ("building/state/totals/scatter/",),
     3: ("building/state/monitor/tuition/", "building/state/emulator/"),
     4: (_DECODES,),
+    5: ("building/state/monitor/tuition/widened", "building/state/emulator/wide/"),
 }
 
 
