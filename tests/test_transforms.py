@@ -87,6 +87,13 @@ def test_what_the_accounts_compute_once_is_not_compiled_into_each_use():
     assert twice.jitted_for((x,)).lower(x).compile().as_text().count(" multiply(") == 1
 
 
+@pytest.mark.parametrize(("length", "is_split"), [(500, False), (100_000, True)])
+def test_a_brief_stage_splits_only_long_sums(length, is_split):
+    count, flags = stage(lambda flags: flags.sum(), work="brief"), jnp.arange(length) % 2
+    assert count(flags) == length // 2
+    assert ("reduce-window" in count.jitted_for((flags,)).lower(flags).compile().as_text()) == is_split
+
+
 @pytest.mark.parametrize("setup", ["", "gc.disable()", "gc.freeze()"])
 def test_a_rehearsal_leaves_the_garbage_collector_as_it_was(setup):
     process = known.start_python(f"""

@@ -69,7 +69,7 @@ class Luck(NamedTuple):
     thinning: jax.Array
 
 
-@stage(work="brief")
+@stage(work="accounts")
 def luck_of(seed: jax.Array, number: Any) -> Luck:
     shared, own = chance.split(seed, 2)
     scouts, offsets, training = chance.split(chance.fold(own, number), 3)

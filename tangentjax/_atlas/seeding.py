@@ -177,7 +177,7 @@ def plant(model: Model, selection: tuple[Seeds, Frame, Domain], sizes: Sizes, ba
     return repeat_while(lambda state: state.unfinished, add, first, using=model)
 
 
-@stage(static=("size", "sizes"))
+@stage(work="brief", static=("size", "sizes"))
 def _blank(size: int, sizes: Sizes) -> tuple[Chart, Mixture]:
     return blank_charts(sizes.charts, size, sizes.chart_shape), Mixture.defensive(sizes.components, size)
 

@@ -19,12 +19,15 @@ F = TypeVar("F", bound=Callable[..., Any])
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
 # This pass undoes `computed_once` before fusion. But a barrier left in a small loop aborts the compiler, so
 # it is skipped only for "accounts": stages that hold none of the user's code, and no barrier in a loop.
-_KEEP_BARRIERS = {"xla_disable_hlo_passes": "cse_barrier_expander"}
+_BARRIER_PASS = "cse_barrier_expander"
+# This one splits each sum into several kernels, a tenth of all compiling. Only long sums need its accuracy.
+_PAIRWISE_PASS, _LONGEST_PLAIN_SUM = "tree_reduction_rewriter", 2**14
+_NO_EFFORT = {"xla_backend_optimization_level": 0}
 _SOME_EFFORT = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
 # How hard LLVM tries, by how much of a run a stage takes. The model's own code gets its full effort.
 _LLVM: dict[str, dict[str, Any]] = {
-    "accounts": _KEEP_BARRIERS | {"xla_backend_optimization_level": 0},
-    "brief": {"xla_backend_optimization_level": 0},
+    "accounts": _NO_EFFORT,
+    "brief": _NO_EFFORT,
     "usual": _SOME_EFFORT | {"xla_cpu_prefer_vector_width": 128},
     "heavy": _SOME_EFFORT,
     "model": {},
@@ -32,11 +35,21 @@ _LLVM: dict[str, dict[str, Any]] = {
 _nothing = jax.jit(lambda: 0)
 
 
+def _compiler_options(work: str, plain_sums: bool) -> dict[str, Any]:
+    skipped = [_BARRIER_PASS] * (work == "accounts") + [_PAIRWISE_PASS] * plain_sums
+    return _QUICK | _LLVM[work] | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {})
+
+
+def _longest_axis(arguments: PyTree) -> int:
+    return max((n for leaf in jax.tree.leaves(arguments) for n in getattr(leaf, "shape", ())), default=0)
+
+
 @functools.cache
 def _has_quick_compiler() -> bool:
     try:
         with jax.core.eval_context():
-            jax.jit(lambda: computed_once(0), compiler_options=_QUICK | _KEEP_BARRIERS | _LLVM["usual"])()
+            options = _compiler_options("accounts", True) | _LLVM["usual"]
+            jax.jit(lambda: computed_once(0), compiler_options=options)()
     except jax.errors.JaxRuntimeError:  # later versions have no such option
         return False
     return jax.default_backend() == "cpu"
@@ -67,14 +80,16 @@ def stage(
     nested = jax.jit(function, static_argnums=places, **options)
 
     @functools.cache
-    def outermost(work: str) -> Any:
+    def outermost(work: str, plain_sums: bool) -> Any:
         """Only that may have compiler options."""
         if not _has_quick_compiler():
             return nested
-        return jax.jit(function, static_argnums=places, compiler_options=_QUICK | _LLVM[work], **options)
+        chosen = _compiler_options(work, plain_sums)
+        return jax.jit(function, static_argnums=places, compiler_options=chosen, **options)
 
     def jitted_for(arguments: tuple[Any, ...]) -> Any:
-        return outermost(work(*arguments) if callable(work) else work)
+        kind = work(*arguments) if callable(work) else work
+        return outermost(kind, _LLVM[kind] is _NO_EFFORT and _longest_axis(arguments) <= _LONGEST_PLAIN_SUM)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
