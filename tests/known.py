@@ -19,6 +19,7 @@ import pytest
 from scipy import special, stats
 
 import tangentjax as tj
+from tangentjax._atlas.monitoring import draws_for
 from tangentjax._output.checkpoints import Checkpoint
 
 ROOT = Path(__file__).parent.parent
@@ -164,6 +165,18 @@ def output_of(process):
         process.kill()
     assert process.returncode == 0, output
     return output
+
+
+def check_later_draws(posterior, target, folder):
+    """As many again, for under half of the calls that the charts would take. A file gives the same ones."""
+    count, key = len(posterior.log_weights), jax.random.key(1)
+    more = posterior.draw(key, count)
+    calls = more.diagnostics.evaluations - posterior.diagnostics.evaluations
+    assert 0 < calls < posterior._atlas.true_share * draws_for(count, posterior._atlas.efficiency) / 2
+    posterior.save(folder / "posterior.npz")
+    again = tj.load(folder / "posterior.npz", target=target).draw(key, count)
+    np.testing.assert_array_equal(again.log_weights, more.log_weights)
+    return more
 
 
 def stop_once_it_emulates(run, monkeypatch, path, widely=False):

@@ -18,7 +18,7 @@ from tangentjax._target.ambient import Ambient
 from tangentjax._target.observation import General
 from tangentjax._target.program import Program
 
-from .known import KEY, SIGMAS, check_evidence, stop_once_it_emulates
+from .known import KEY, SAVED, SIGMAS, check_evidence, check_later_draws, stop_once_it_emulates
 
 NUM_SAMPLES, SIZE, SIDE = 60_000, 5, 12.0
 # So many entries that the emulator keeps only their leading components, and one that is missing.
@@ -46,12 +46,16 @@ def run(target=None, **options):
     return tj.upsample(KEY, target or folded_target(), exact_draws(), NUM_SAMPLES, **options)
 
 
-def check_folded(result):
+def check_moments(result):
     assert result.diagnostics.ok
     z, weights = np.asarray(jax.vmap(unfolded)(result.samples)), np.asarray(result.weights)
     error = SIGMAS / np.sqrt(result.diagnostics.ess)
     assert np.abs(weights @ z).max() < error
     assert np.abs(weights @ z**2 - 1).max() < np.sqrt(2) * error
+
+
+def check_folded(result):
+    check_moments(result)
     check_evidence(result, -(48 - SIZE) / 2 * np.log(2 * np.pi) - SIZE * np.log(SIDE))
     # The whole run takes less than the samples alone would with the charts.
     assert result.diagnostics.evaluations < result._atlas.true_share * NUM_SAMPLES
@@ -64,6 +68,33 @@ def decoded():
 
 def test_a_creased_model_is_right_from_a_few_calls(decoded):
     check_folded(decoded)
+
+
+def test_later_draws_use_the_emulator_also_from_a_file(decoded, tmp_path):
+    check_moments(check_later_draws(decoded, folded_target(), tmp_path))
+
+
+def test_the_file_of_format_3_still_opens_with_its_emulator():
+    """Never remake it: it stands for those that users saved. It is in float32."""
+    target = tj.Target(unfolded, bounds=(np.full(4, -SIDE / 2), SIDE / 2))
+    loaded = tj.load(SAVED / "format-3.npz", target=target)
+    with np.load(SAVED / "format-3.npz") as stored:
+        np.testing.assert_array_equal(loaded.samples, stored["samples"])
+        np.testing.assert_array_equal(loaded.log_weights, stored["log_weights"])
+    more = loaded.draw(KEY, NUM_SAMPLES)
+    check_moments(more)
+    assert more.diagnostics.evaluations - loaded.diagnostics.evaluations < NUM_SAMPLES / 4
+
+
+@pytest.mark.slow
+def test_later_draws_are_the_same_under_jit(decoded):
+    plain = decoded.draw(KEY, 2000)
+    for traced in (
+        jax.jit(lambda key: decoded.draw(key, 2000))(KEY),
+        jax.jit(lambda posterior: posterior.draw(KEY, 2000))(decoded),
+    ):
+        assert traced.diagnostics.evaluations == plain.diagnostics.evaluations
+        check_moments(traced)
 
 
 def test_a_run_that_is_broken_off_after_its_training_resumes_as_the_same_run(decoded, tmp_path, monkeypatch):

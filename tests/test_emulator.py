@@ -11,7 +11,7 @@ import tangentjax as tj
 from tangentjax._core import soap
 
 from . import known
-from .known import KEY, SIGMAS, check_evidence, stop_once_it_emulates
+from .known import KEY, SIGMAS, check_evidence, check_later_draws, stop_once_it_emulates
 
 NUM_SAMPLES, SIZE, WIDTH, SIDE = 60_000, 3, 0.02, 4.0
 DIRECTIONS = stats.uniform_direction(SIZE).rvs(200, np.random.default_rng(0))
@@ -24,10 +24,13 @@ def shell(theta, ripple):
     return jax.scipy.stats.norm.logpdf(jnp.linalg.norm(theta), 1, WIDTH) + ripple * (theta[0] > 0) * rippled
 
 
-def run(ripple=0.0, **options):
+def shell_target(ripple=0.0):
     log_likelihood = jax.tree_util.Partial(shell, ripple=jnp.asarray(ripple))
-    target = tj.Target.from_log_likelihood(log_likelihood, bounds=(np.full(SIZE, -SIDE / 2), SIDE / 2))
-    return tj.upsample(KEY, target, DIRECTIONS, NUM_SAMPLES, **options)
+    return tj.Target.from_log_likelihood(log_likelihood, bounds=(np.full(SIZE, -SIDE / 2), SIDE / 2))
+
+
+def run(ripple=0.0, **options):
+    return tj.upsample(KEY, shell_target(ripple), DIRECTIONS, NUM_SAMPLES, **options)
 
 
 def check_shell(result, upper_share):
@@ -49,6 +52,10 @@ def test_a_thin_shell_is_right_without_a_call_for_each_sample(emulated):
     assert emulated.diagnostics.ok
     check_shell(emulated, 1 / 2)
     assert emulated.diagnostics.alpha_calls < NUM_SAMPLES
+
+
+def test_later_draws_use_it_also_from_a_file(emulated, tmp_path):
+    check_shell(check_later_draws(emulated, shell_target(), tmp_path), 1 / 2)
 
 
 @pytest.mark.slow

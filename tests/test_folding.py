@@ -14,7 +14,7 @@ from tangentjax._geometry.frame import fit_frame
 from tangentjax._search.symmetries import Symmetries
 from tangentjax._target.domain import Domain
 
-from .known import KEY, SIGMAS, check_evidence, stop_once_it_emulates
+from .known import KEY, SIGMAS, check_evidence, check_later_draws, stop_once_it_emulates
 
 COUNT = 600
 
@@ -46,6 +46,15 @@ def flattened(theta):
     return jnp.append(wide, (theta[WIDE:] - jnp.sin(wide @ WAVES + jnp.arange(THIN))) / THICKNESS)
 
 
+def check_sheets(result):
+    assert result.diagnostics.ok
+    z, weights = np.asarray(jax.vmap(flattened)(result.samples)), np.asarray(result.weights)
+    error = SIGMAS / np.sqrt(result.diagnostics.ess)
+    assert np.abs(weights @ z).max() < error
+    assert np.abs(weights @ z**2 - 1).max() < np.sqrt(2) * error
+    assert abs(weights @ np.sign(result.samples[:, 0])) < error
+
+
 @pytest.mark.slow
 def test_the_wide_network_takes_over_on_mirrored_sheets_and_resumes(tmp_path, monkeypatch):
     size, path = WIDE + THIN, tmp_path / "run.npz"
@@ -58,12 +67,8 @@ def test_the_wide_network_takes_over_on_mirrored_sheets_and_resumes(tmp_path, mo
     with np.load(path) as saved:
         assert saved["building/state/emulator/wide/fold/mirrors/filled"] == 1
     result = run(checkpoint=path)
-    assert result.diagnostics.ok
-    z, weights = np.asarray(jax.vmap(flattened)(result.samples)), np.asarray(result.weights)
-    error = SIGMAS / np.sqrt(result.diagnostics.ess)
-    assert np.abs(weights @ z).max() < error
-    assert np.abs(weights @ z**2 - 1).max() < np.sqrt(2) * error
-    assert abs(weights @ np.sign(result.samples[:, 0])) < error
+    check_sheets(result)
+    check_sheets(check_later_draws(result, target, tmp_path))
     check_evidence(result, np.log(2) + THIN * np.log(THICKNESS) - size * np.log(SIDE))
     with np.load(path) as saved:
         audited, draws = (saved[f"building/state/totals/{name}"] for name in ("sums/probes", "draws"))

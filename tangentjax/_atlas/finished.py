@@ -10,16 +10,18 @@ import numpy as np
 from .._core import chance
 from .._core.batching import Batcher
 from .._core.stages import stage
-from .._core.trees import is_traced, record, repeat_while, static
+from .._core.trees import is_traced, record, repeat_while, static, when
 from .._geometry.evaluation import num_slots
 from .._target.coordinates import Coordinates
 from .._target.model import Model, nan_to_impossible
 from . import monitoring, pool, rounds, sampling
+from .audit import Audited
 from .mixture import Mixture
 from .options import UNLIMITED
 from .pool import SURPLUS_DRAWS, Contribution, Reservoir, Totals
-from .sampling import Sequences
+from .sampling import Batch, Sequences
 from .surrogate import Surrogate
+from .trained import Trained
 
 _MOST_TRIES = 1000  # for each draw wanted, in case almost none has weight
 
@@ -28,8 +30,9 @@ _MOST_TRIES = 1000  # for each draw wanted, in case almost none has weight
 class Finished:
     surrogate: Surrogate
     mixture: Mixture
+    emulator: Trained | None
     log_total: jax.Array  # the evidence less the likelihood's constant
-    true_share: jax.Array  # of the draws, that must be weighed by the model itself
+    true_share: jax.Array  # of the draws, that the charts must leave to the model itself
     efficiency: jax.Array  # the effective share of the draws within the bounds
     fingerprint: jax.Array  # the log density at the first chart, by which the target is known again
     detached: bool = static(default=False)  # read from a file, and missing functions that it needs
@@ -49,7 +52,7 @@ def draw(
 ) -> tuple[Reservoir, jax.Array]:
     """`count` new samples in working coordinates, and the calls that they took."""
     surrogate, seed = atlas.surrogate, chance.split_in_three(chance.seed_of(key))[0]
-    if not is_traced(atlas.true_share) and atlas.true_share == 0:
+    if _is_known_to_be_zero(atlas.true_share):
         model = None
 
     def add_batch(state: _Drawing) -> _Drawing:
@@ -64,9 +67,7 @@ def draw(
             batcher,
         )
         batch = sampling.weigh(surrogate, proposed.density, proposed.x, proposed.filled, batcher)
-        audited, calls = rounds.audited_weights(
-            model, batch, atlas.true_share, np.int32(UNLIMITED * (model is not None)), luck.probes, batcher
-        )
+        audited, calls = _audited_weights(atlas, model, batch, proposed.filled, luck.probes, batcher)
         new = Contribution(
             batch.theta, audited.log_weights, audited.sums, proposed.filled, state.tries, atlas.efficiency
         )
@@ -78,6 +79,27 @@ def draw(
         lambda state: state.tries > 0, add_batch, _begin(atlas.mixture, count), using=(key, atlas)
     )
     return _samples_of(last.reservoir, last.totals, np.True_), last.calls
+
+
+def _is_known_to_be_zero(share: jax.Array) -> bool:
+    """In NumPy, since inside a `jit` even a comparison of constants is traced."""
+    return not is_traced(share) and not np.asarray(share)
+
+
+def _audited_weights(
+    atlas: Finished, model: Model | None, batch: Batch, count: Any, offset: jax.Array, batcher: Batcher
+) -> tuple[Audited, Any]:
+    emulator, most = atlas.emulator, np.int32(UNLIMITED * (model is not None))
+    weighed: tuple[Batch, Any, Any] = batch, atlas.true_share, np.False_
+    if model and model.callable_anywhere and emulator and not _is_known_to_be_zero(emulator.true_share):
+
+        def emulated(_: Any) -> tuple[Batch, Any, Any]:
+            new = emulator.stand_in(model, atlas.surrogate.frame, batch, count, batcher)
+            return new, emulator.true_share, emulator.widened
+
+        weighed = when(emulator.true_share > 0, emulated, weighed)
+    batch, share, sharp = weighed
+    return rounds.audited_weights(model, batch, share, most, offset, batcher, sharp)
 
 
 _samples_of = stage(pool.samples_of)

@@ -36,6 +36,7 @@ from .pool import Reservoir, Totals
 from .rounds import Setting, State
 from .sampling import Sequences
 from .seeding import Planting, Seeds
+from .trained import Trained
 from .tuition import LEAST_SAMPLES
 
 _SEED_SHARE = 0.3  # of the budget that the search leaves
@@ -194,10 +195,13 @@ def conclude(request: Request, options: Options, building: Building) -> tuple[Dr
     how = derivatives.describe(model, _sizes(request, options).order)
     limits = limits_of(request, options)
     findings = inspect(state, building.seeds, request.base is not None, model.callable_anywhere)
-    draws, numbers = verdict.conclude(state, findings, limits, building.status, model.callable_anywhere, how)
+    draws, (*numbers, emulated_share) = verdict.conclude(
+        state, findings, limits, building.status, model.callable_anywhere, how
+    )
     place = state.surrogate.frame, state.surrogate.window
     num_modes, shares = mode_shares(state.mixture, *place, draws.samples, draws.log_weights)
     draws = dataclasses.replace(draws, num_modes=num_modes, mode_shares=shares)
     if request.base is not None:
         draws = dataclasses.replace(draws, base=for_plots(jax.random.fold_in(request.key, 1), request.base))
-    return draws, Finished(state.surrogate, state.mixture, *numbers)
+    emulator = state.emulator and Trained.of(state.emulator, state.monitor.tuition.widened, emulated_share)
+    return draws, Finished(state.surrogate, state.mixture, emulator, *numbers)

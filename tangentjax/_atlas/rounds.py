@@ -152,10 +152,16 @@ class _Learner(NamedTuple):
 
 
 def audited_weights(
-    model: Model | None, batch: Batch, share: Any, most: Any, offset: jax.Array, batcher: Batcher
+    model: Model | None,
+    batch: Batch,
+    share: Any,
+    most: Any,
+    offset: jax.Array,
+    batcher: Batcher,
+    sharp: Any = np.False_,
 ) -> tuple[Audited, Any]:
     """The batch's weights with a `share` of true values among them, and the calls that those took."""
-    probes = audit.choose_probes(batch, share, most, offset, np.False_)
+    probes = audit.choose_probes(batch, share, most, offset, sharp)
     if model is None or not model.callable_anywhere:
         values = Values(batch.log_ratio, batch.log_ratio, np.int32(0))  # type: ignore[arg-type]
     else:

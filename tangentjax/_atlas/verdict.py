@@ -70,9 +70,11 @@ def conclude(
         log_evidence_error=jnp.sqrt(variance),
         base=_chart_centres(surrogate),
     )
-    true_share = monitor.share_with_charts * callable_anywhere * (limits.most_audit > 2 * limits.least_audit)
+    may_call = callable_anywhere & (limits.most_audit > 2 * limits.least_audit)
+    true_share = jnp.where(monitor.exact, 1, monitor.share_with_charts * may_call)
+    emulated_share = monitor.needed_share * (may_call & monitor.emulating & ~monitor.exact)
     fingerprint = surrogate.charts.log_fit[0] + surrogate.prior.log_density(surrogate.first_point())
-    return draws, (log_total, jnp.where(monitor.exact, 1, true_share), monitor.efficiency, fingerprint)
+    return draws, (log_total, true_share, monitor.efficiency, fingerprint, emulated_share)
 
 
 def _chart_centres(surrogate: Surrogate) -> jax.Array:

@@ -33,6 +33,12 @@ def float_dtype() -> Any:
     return jnp.result_type(float)
 
 
+def by_path(tree: PyTree) -> dict[str, Any]:
+    """The leaves in order, under names such as "state/mixture/mass"."""
+    flat, _ = jax.tree.flatten_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in flat}
+
+
 def take(tree: T, index: Any) -> T:
     """A traced index must lie within the leaves, and not be negative."""
     return jax.tree.map(lambda leaf: rows_at(leaf, index) if is_traced(index) else leaf[index], tree)

@@ -7,9 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._atlas import mixture, surrogate
+from .._atlas.emulator import Emulator
 from .._atlas.finished import Finished
 from .._atlas.mixture import Mixture, features_of
 from .._atlas.surrogate import Surrogate
+from .._atlas.trained import Trained
+from .._core.trees import by_path
 from .._geometry.charts import Chart
 from .._geometry.frame import Frame
 from .._target.domain import Domain
@@ -29,13 +32,29 @@ def encode(atlas: Finished, is_identity: bool) -> tuple[dict[str, Any], dict[str
         "periodic": fit.window.periodic,
         "charts": len(fit.charts.valid),
         "mixture": len(atlas.mixture.mass),
+        "emulator": None,
     }
     arrays = {f"frame/{name}": value for name, value in fit.frame._asdict().items()}
     for group, part in {"charts": fit.charts, "mixture": atlas.mixture}.items():
         arrays |= {f"{group}/{name}": trimmed(value) for name, value in part._asdict().items()}  # type: ignore[attr-defined]
     arrays |= {"lower": fit.window.lower, "upper": fit.window.upper}
     arrays |= {"domain/lower": fit.prior.domain.lower, "domain/upper": fit.prior.domain.upper}
+    if (emulator := atlas.emulator) is not None and emulator.true_share > 0:
+        header["emulator"] = {"wide": bool(emulator.widened), "decodes": emulator.decoder is not None}
+        arrays |= by_path({"emulator": _one_network(emulator, bool(emulator.widened))})
     return header, arrays | {name: getattr(atlas, name) for name in _SCALARS}
+
+
+def _one_network(emulator: Trained, wide: bool) -> Trained:
+    return emulator._replace(narrow=None) if wide else emulator._replace(wide=None)
+
+
+def _emulator(arrays: dict[str, np.ndarray], wide: bool, decodes: bool) -> Trained:
+    blank = jax.eval_shape(lambda: Trained.of(Emulator.blank(1, int(decodes), 1), wide, 0.0))
+    like = _one_network(blank, wide)
+    return jax.tree.unflatten(
+        jax.tree.structure(like), [arrays[name] for name in by_path({"emulator": like})]
+    )
 
 
 def decode(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Finished:
@@ -55,7 +74,8 @@ def decode(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Finished:
         header["order"],
     )
     scalars = {name: parts[name] for name in _SCALARS}
-    return Finished(fit, slots("mixture", Mixture), **scalars, detached=header["needs_target"])
+    emulator = _emulator(arrays, **header["emulator"]) if header.get("emulator") else None
+    return Finished(fit, slots("mixture", Mixture), emulator, **scalars, detached=header["needs_target"])
 
 
 def from_version_1(

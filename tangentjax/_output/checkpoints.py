@@ -10,6 +10,7 @@ import numpy as np
 from .._atlas import method, resuming
 from .._atlas.method import Options, Request, Run
 from .._core import archive
+from .._core.trees import by_path
 from .._target.model import Calls
 from . import identity
 from .slots import padded, trimmed
@@ -91,5 +92,4 @@ class Checkpoint:
 
 
 def _named(run: Run) -> dict[str, Any]:
-    flat, _ = jax.tree.flatten_with_path(resuming.with_functions(run, None))
-    return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in flat}
+    return by_path(resuming.with_functions(run, None))

@@ -22,7 +22,7 @@ from .._target.model import Calls, Model
 from .._target.target import Target, bind
 from . import atlas_format, structure
 
-FORMAT, VERSION = "tangentjax-posterior", 2
+FORMAT, VERSION = "tangentjax-posterior", 3
 
 # Name in the file, and field of the posterior.
 _ARRAYS = {
