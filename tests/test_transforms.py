@@ -45,6 +45,18 @@ def test_every_call_traces_inside_scan_with_a_model_that_closes_over_tracers():
     assert jax.eval_shape(lambda: jax.lax.scan(step, 1.0, jax.random.split(KEY, 3)))[1][0].shape == (3, 2)
 
 
+def test_a_jitted_function_may_close_over_a_posterior_and_over_arrays_as_options(posterior):
+    probability, epsilon = jnp.asarray(0.8), jnp.asarray(0.1)
+
+    def use(key):
+        assert tj.Projection(epsilon).epsilon == 0.1
+        levels = posterior.contour_levels([0, 1], bins=8)
+        return posterior.draw(key, 500).interval(probability), posterior.histogram(0, 8), levels
+
+    for traced, plain in zip(*map(jax.tree.leaves, (jax.jit(use)(KEY), use(KEY))), strict=True):
+        np.testing.assert_allclose(traced, plain, rtol=1e-6)
+
+
 def test_the_model_is_traced_once_for_a_target_and_new_arrays_compile_nothing(caplog):
     traces = []
 

@@ -28,7 +28,7 @@ def one_of(name: str, value: Any, choices: Sequence[Any]) -> None:
 
 
 def probability(name: str, value: float) -> None:
-    if not 0 < value < 1:
+    if not 0 < float(value) < 1:
         raise ValueError(f"`{name}` is a probability between 0 and 1, such as 0.9, but is {value!r}.")
 
 

@@ -147,7 +147,7 @@ class WeightedSamples:
             # A fixed parameter gets a range about its value, as in NumPy.
             ends += jnp.where(ends[0] == ends[1], jnp.array([[-0.5], [0.5]]), 0)
             range = ends.T[np.array(columns)]
-        ranges = [tuple(pair) for pair in jnp.reshape(jnp.asarray(range, float), (-1, 2))]
+        ranges = list(jnp.reshape(jnp.asarray(range, float), (-1, 2)))
         probability, edges = jnp.histogramdd(
             self._flat[:, np.array(columns)], [bins] if single else bins, ranges, self.weights
         )

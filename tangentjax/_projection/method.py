@@ -52,7 +52,7 @@ class Projection:
         boundary: str = "replace",
         max_base: int = 10_000,
     ) -> None:
-        if epsilon is not None and not is_traced(epsilon) and not 0 < epsilon < float("inf"):
+        if epsilon is not None and not is_traced(epsilon) and not 0 < float(epsilon) < float("inf"):
             raise ValueError(
                 f"`epsilon` must be positive and finite, but is {epsilon!r}. Leave it out to tune it."
             )
