@@ -1,11 +1,12 @@
 """Four real analyses with the wide priors of their fields, from a guess and with the defaults."""
 
+import jax
 import numpy as np
 from matplotlib import pyplot
 
 import tangentjax as tj
 
-from .common import FIELD, OUT, OUTCOME, Problem, Request, attempt, problem, record, table
+from .common import FIELD, OUT, OUTCOME, Problem, Request, attempt, evaluations, problem, record, table
 
 LABELS = (
     *("chirp mass", "mass ratio", "spin 1", "spin 2", "distance, Mpc", "time, s"),
@@ -38,14 +39,17 @@ def cold_runs(case: Problem, seeds: range):
         outcome, posterior = attempt(case, seed, cold=True)
         outcomes.append(outcome._asdict())
         record(f"ours-{case.name}", outcomes)
-        yield case.name, len(case.init), seed, *outcome
+        more = posterior.draw(jax.random.fold_in(jax.random.key(seed), 1))
+        further = case.reference.score(more), evaluations(more) - outcome.evaluations
+        yield case.name, len(case.init), seed, *outcome, *further
         if case.name == "gw150914" and seed == seeds[0]:
             plot_black_hole(case, posterior)
 
 
 def cold_table(names: list[str], seeds: range) -> None:
     rows = (row for name in names for row in cold_runs(problem(name), seeds))
-    table("From a guess, compiling included", ["problem", "s", "seed", *OUTCOME], rows)
+    header = ["problem", "s", "seed", *OUTCOME, "score of a later draw", "its evaluations"]
+    table("From a guess, compiling included", header, rows)
 
 
 def main(request: Request):
