@@ -40,7 +40,11 @@ def cold_runs(case: Problem, seeds: range):
         outcomes.append(outcome._asdict())
         record(f"ours-{case.name}", outcomes)
         more = posterior.draw(jax.random.fold_in(jax.random.key(seed), 1))
-        further = case.reference.score(more), evaluations(more) - outcome.evaluations
+        further = (
+            case.reference.score(more),
+            bool(more.diagnostics.ok),
+            evaluations(more) - outcome.evaluations,
+        )
         yield case.name, len(case.init), seed, *outcome, *further
         if case.name == "gw150914" and seed == seeds[0]:
             plot_black_hole(case, posterior)
@@ -48,7 +52,7 @@ def cold_runs(case: Problem, seeds: range):
 
 def cold_table(names: list[str], seeds: range) -> None:
     rows = (row for name in names for row in cold_runs(problem(name), seeds))
-    header = ["problem", "s", "seed", *OUTCOME, "score of a later draw", "its evaluations"]
+    header = ["problem", "s", "seed", *OUTCOME, "score of a later draw", "ok", "evaluations"]
     table("From a guess, compiling included", header, rows)
 
 

@@ -12,6 +12,7 @@ from scipy import stats
 import tangentjax as tj
 from tangentjax._atlas import decoder as decoders
 from tangentjax._atlas import method
+from tangentjax._atlas.options import error_limit
 from tangentjax._core.batching import Batcher
 from tangentjax._geometry.evaluation import PIECE, Predictions
 from tangentjax._target.ambient import Ambient
@@ -84,6 +85,15 @@ def test_the_file_of_format_3_still_opens_with_its_emulator():
     more = loaded.draw(KEY, NUM_SAMPLES)
     check_moments(more)
     assert more.diagnostics.evaluations - loaded.diagnostics.evaluations < NUM_SAMPLES / 4
+
+
+def test_later_draws_are_flagged_if_the_model_has_changed_away_from_the_checked_point(decoded, tmp_path):
+    decoded.save(tmp_path / "posterior.npz")
+    anchor = decoded._atlas.surrogate.first_point()
+    changed = folded_target(lambda theta: MIXING @ (unfolded(theta) + (theta - anchor) / 2))
+    with pytest.warns(tj.PosteriorWarning):
+        more = tj.load(tmp_path / "posterior.npz", target=changed).draw(KEY, NUM_SAMPLES)
+    assert more.diagnostics.error > error_limit(SIZE) > decoded.diagnostics.error
 
 
 @pytest.mark.slow

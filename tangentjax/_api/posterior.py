@@ -147,13 +147,17 @@ class Posterior(WeightedSamples):
         points = self._resampled(key, checks.count("num_draws", num_draws))
         return prediction.predict(self._usable_model("predict"), points, Batcher.create(memory, mesh))
 
-    def _with_weights(self, flat: jax.Array, log_weights: jax.Array, calls: Any = 0) -> "Posterior":
+    def _with_weights(
+        self, flat: jax.Array, log_weights: jax.Array, calls: Any = 0, error: Any = None, status: Any = 0
+    ) -> "Posterior":
+        """The last three are of a further audit, which can only worsen the verdict."""
         old = self.diagnostics
-        ess, pareto_k, status = _judge_weights(log_weights, old._status)
+        ess, pareto_k, status = _judge_weights(log_weights, old._status | status)
         new = dataclasses.replace(
             old,
             ess=ess,
             pareto_k=pareto_k,
+            error=old.error if error is None else jnp.maximum(jnp.asarray(old.error, float), error),
             _status=status,
             alpha_calls=old.alpha_calls + calls,
             evaluations=old.evaluations + calls,
@@ -191,9 +195,9 @@ class Posterior(WeightedSamples):
     def _draw(self, key: jax.Array, count: int, batcher: Batcher) -> "Posterior":
         atlas = self._usable_atlas()
         limits.require_samples(batcher, count, self._layout.size)
-        (theta, log_weights), calls = finished.draw(key, atlas, frozen(self._model), count, batcher)
+        (theta, log_weights), *audit = finished.draw(key, atlas, frozen(self._model), count, batcher)
         result = frozen(self)._with_weights(
-            in_user_coordinates(self._coordinates(), theta), log_weights, calls
+            in_user_coordinates(self._coordinates(), theta), log_weights, *audit
         )
         marked = without_derivative("The result of `draw`", (result._flat, log_weights), self.log_weights)
         return dataclasses.replace(

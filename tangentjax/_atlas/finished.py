@@ -10,14 +10,15 @@ import numpy as np
 from .._core import chance
 from .._core.batching import Batcher
 from .._core.stages import stage
+from .._core.status import Fault, flag
 from .._core.trees import is_traced, record, repeat_while, static, when
 from .._geometry.evaluation import num_slots
 from .._target.coordinates import Coordinates
 from .._target.model import Model, nan_to_impossible
 from . import monitoring, pool, rounds, sampling
-from .audit import Audited
+from .audit import REMEMBERED_PROBES, Audited
 from .mixture import Mixture
-from .options import UNLIMITED
+from .options import UNLIMITED, error_limit
 from .pool import SURPLUS_DRAWS, Contribution, Reservoir, Totals
 from .sampling import Batch, Sequences
 from .surrogate import Surrogate
@@ -47,10 +48,15 @@ class _Drawing(NamedTuple):
     tries: jax.Array  # for the next batch, or zero when there are enough
 
 
-def draw(
-    key: jax.Array, atlas: Finished, model: Model | None, count: int, batcher: Batcher
-) -> tuple[Reservoir, jax.Array]:
-    """`count` new samples in working coordinates, and the calls that they took."""
+class Drawn(NamedTuple):
+    samples: Reservoir
+    calls: jax.Array
+    error: jax.Array  # that their own audit found, or zero if it was too small to tell
+    status: jax.Array
+
+
+def draw(key: jax.Array, atlas: Finished, model: Model | None, count: int, batcher: Batcher) -> Drawn:
+    """`count` new samples in working coordinates."""
     surrogate, seed = atlas.surrogate, chance.split_in_three(chance.seed_of(key))[0]
     if _is_known_to_be_zero(atlas.true_share):
         model = None
@@ -78,7 +84,7 @@ def draw(
     last = repeat_while(
         lambda state: state.tries > 0, add_batch, _begin(atlas.mixture, count), using=(key, atlas)
     )
-    return _samples_of(last.reservoir, last.totals, np.True_), last.calls
+    return _conclude(last.reservoir, last.totals, last.calls)
 
 
 def _is_known_to_be_zero(share: jax.Array) -> bool:
@@ -102,7 +108,11 @@ def _audited_weights(
     return rounds.audited_weights(model, batch, share, most, offset, batcher, sharp)
 
 
-_samples_of = stage(pool.samples_of)
+@stage
+def _conclude(reservoir: Reservoir, totals: Totals, calls: jax.Array) -> Drawn:
+    error = jnp.where(totals.sums.probes >= REMEMBERED_PROBES, totals.sums.error, 0)
+    status = flag(Fault.LARGE_ERROR, ~(error < error_limit(reservoir.theta.shape[1])))
+    return Drawn(pool.samples_of(reservoir, totals, jnp.array(True)), calls, error, status)
 
 
 @stage(static=("count",))

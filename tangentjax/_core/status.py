@@ -72,7 +72,8 @@ _MESSAGES = {
     Fault.NO_DERIVATIVES: "The derivatives of `alpha` are not finite at the base points. Look for a sqrt, "
     'power or `where` at zero, or pass derivatives="differences" to Target.',
     Fault.LARGE_ERROR: "The approximation of `alpha` is too coarse (see `diagnostics.error`). With "
-    "Projection, lower `epsilon`, or use Atlas. With `Tangents`, give more points, or second derivatives.",
+    "Projection, lower `epsilon`, or use Atlas. With `Tangents`, give more points, or second derivatives. "
+    "After `draw`, check that the model is still that of the run, or call `sample` again.",
     Fault.LOW_ESS: "The weights are uneven, so few samples count (see `diagnostics.ess`). With Projection, "
     "lower `epsilon`. Otherwise write the model in parameters that the data measure more directly, or use "
     "MCMC.",
