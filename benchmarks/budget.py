@@ -12,7 +12,7 @@ from .scoring import NUM_SAMPLES
 
 SMALL = ("BoxBOD", "Rat43", "Thurber")
 BUDGETS = ("1000", "2000", "5000", "10000", "20000", "50000")
-LARGE_BUDGETS = ("300000", "500000")
+LARGE_BUDGETS = ("50000", "130000", "300000")
 PLAUSIBLE = (0.16, 0.84)  # the central 68% of the prior, as PyVBMC advises
 
 

@@ -167,6 +167,15 @@ def output_of(process):
     return output
 
 
+def check_standard_normal(result, transform):
+    """The result is ok, and its samples have a mean of zero and unit variance once transformed."""
+    assert result.diagnostics.ok
+    z, weights = np.asarray(jax.vmap(transform)(result.samples)), np.asarray(result.weights)
+    error = SIGMAS / np.sqrt(result.diagnostics.ess)
+    assert np.abs(weights @ z).max() < error
+    assert np.abs(weights @ z**2 - 1).max() < np.sqrt(2) * error
+
+
 def check_later_draws(posterior, target, folder):
     """As many again, for under half of the calls that the charts would take. A file gives the same ones."""
     count, key = len(posterior.log_weights), jax.random.key(1)

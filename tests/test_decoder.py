@@ -19,7 +19,7 @@ from tangentjax._target.ambient import Ambient
 from tangentjax._target.observation import General
 from tangentjax._target.program import Program
 
-from .known import KEY, SAVED, SIGMAS, check_evidence, check_later_draws, stop_once_it_emulates
+from .known import KEY, SAVED, check_evidence, check_later_draws, check_standard_normal, stop_once_it_emulates
 
 NUM_SAMPLES, SIZE, SIDE = 60_000, 5, 12.0
 # So many entries that the emulator keeps only their leading components, and one that is missing.
@@ -47,16 +47,8 @@ def run(target=None, **options):
     return tj.upsample(KEY, target or folded_target(), exact_draws(), NUM_SAMPLES, **options)
 
 
-def check_moments(result):
-    assert result.diagnostics.ok
-    z, weights = np.asarray(jax.vmap(unfolded)(result.samples)), np.asarray(result.weights)
-    error = SIGMAS / np.sqrt(result.diagnostics.ess)
-    assert np.abs(weights @ z).max() < error
-    assert np.abs(weights @ z**2 - 1).max() < np.sqrt(2) * error
-
-
 def check_folded(result):
-    check_moments(result)
+    check_standard_normal(result, unfolded)
     check_evidence(result, -(48 - SIZE) / 2 * np.log(2 * np.pi) - SIZE * np.log(SIDE))
     # The whole run takes less than the samples alone would with the charts.
     assert result.diagnostics.evaluations < result._atlas.true_share * NUM_SAMPLES
@@ -72,7 +64,7 @@ def test_a_creased_model_is_right_from_a_few_calls(decoded):
 
 
 def test_later_draws_use_the_emulator_also_from_a_file(decoded, tmp_path):
-    check_moments(check_later_draws(decoded, folded_target(), tmp_path))
+    check_standard_normal(check_later_draws(decoded, folded_target(), tmp_path), unfolded)
 
 
 def test_the_file_of_format_3_still_opens_with_its_emulator():
@@ -83,7 +75,7 @@ def test_the_file_of_format_3_still_opens_with_its_emulator():
         np.testing.assert_array_equal(loaded.samples, stored["samples"])
         np.testing.assert_array_equal(loaded.log_weights, stored["log_weights"])
     more = loaded.draw(KEY, NUM_SAMPLES)
-    check_moments(more)
+    check_standard_normal(more, unfolded)
     assert more.diagnostics.evaluations - loaded.diagnostics.evaluations < NUM_SAMPLES / 4
 
 
@@ -104,7 +96,7 @@ def test_later_draws_are_the_same_under_jit(decoded):
         jax.jit(lambda posterior: posterior.draw(KEY, 2000))(decoded),
     ):
         assert traced.diagnostics.evaluations == plain.diagnostics.evaluations
-        check_moments(traced)
+        check_standard_normal(traced, unfolded)
 
 
 def test_a_run_that_is_broken_off_after_its_training_resumes_as_the_same_run(decoded, tmp_path, monkeypatch):

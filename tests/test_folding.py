@@ -2,7 +2,6 @@
 
 import itertools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -14,7 +13,14 @@ from tangentjax._geometry.frame import fit_frame
 from tangentjax._search.symmetries import Symmetries
 from tangentjax._target.domain import Domain
 
-from .known import KEY, SIGMAS, check_evidence, check_later_draws, stop_once_it_emulates
+from .known import (
+    KEY,
+    SIGMAS,
+    check_evidence,
+    check_later_draws,
+    check_standard_normal,
+    stop_once_it_emulates,
+)
 
 COUNT = 600
 
@@ -47,12 +53,8 @@ def flattened(theta):
 
 
 def check_sheets(result):
-    assert result.diagnostics.ok
-    z, weights = np.asarray(jax.vmap(flattened)(result.samples)), np.asarray(result.weights)
-    error = SIGMAS / np.sqrt(result.diagnostics.ess)
-    assert np.abs(weights @ z).max() < error
-    assert np.abs(weights @ z**2 - 1).max() < np.sqrt(2) * error
-    assert abs(weights @ np.sign(result.samples[:, 0])) < error
+    check_standard_normal(result, flattened)
+    assert abs(result.weights @ np.sign(result.samples[:, 0])) < SIGMAS / np.sqrt(result.diagnostics.ess)
 
 
 @pytest.mark.slow
