@@ -1,5 +1,6 @@
 import gc
 import os
+from pathlib import Path
 
 import jax
 import matplotlib
@@ -36,6 +37,18 @@ def compilation_cache(tmp_path_factory):
     }.items():
         jax.config.update(name, value)
         os.environ[name.upper()] = str(value)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_compiled_code():
+    """Linux allows a process 65,530 memory maps. Compiled code takes many, and XLA crashes without them."""
+    from tangentjax._core import shelf
+
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        shelf._compiled.cache_clear()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")
