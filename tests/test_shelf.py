@@ -76,6 +76,19 @@ def test_models_that_differ_in_one_number_have_their_own_files(files):
     assert len(files()) == 2
 
 
+@stage(work="brief")
+def total(x):
+    return x.sum(1)
+
+
+def test_a_stored_stage_rounds_as_one_that_is_not_stored(files):
+    x = np.random.default_rng(0).standard_normal((16, 200))
+    with known.without_a_cache_on_two_cores():
+        plain = total(x)
+    np.testing.assert_array_equal(total(x), plain)
+    assert len(files()) == 1
+
+
 def test_code_that_calls_python_is_not_kept(files):
     assert run(lambda x: jax.pure_callback(np.square, x, x)) == 18
     assert not files()

@@ -96,14 +96,14 @@ def test_what_the_accounts_compute_once_is_not_compiled_into_each_use():
 
     x = jnp.arange(5.0)
     np.testing.assert_array_equal(twice(x), [[3, 5, 9, 15, 23], [15, 9, 5, 3, 3]])
-    assert twice.jitted_for((x,)).lower(x).compile().as_text().count(" multiply(") == 1
+    assert twice.jitted_for((x,))[0].lower(x).compile().as_text().count(" multiply(") == 1
 
 
 @pytest.mark.parametrize(("length", "is_split"), [(500, False), (100_000, True)])
 def test_a_brief_stage_splits_only_long_sums(length, is_split):
     count, flags = stage(lambda flags: flags.sum(), work="brief"), jnp.arange(length) % 2
     assert count(flags) == length // 2
-    assert ("reduce-window" in count.jitted_for((flags,)).lower(flags).compile().as_text()) == is_split
+    assert ("reduce-window" in count.jitted_for((flags,))[0].lower(flags).compile().as_text()) == is_split
 
 
 @pytest.mark.parametrize("setup", ["", "gc.disable()", "gc.freeze()"])

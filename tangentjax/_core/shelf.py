@@ -91,7 +91,9 @@ def _settings() -> tuple[Any, ...]:
     return tuple(getattr(jax.config, f"jax_{name}", None) for name in names)
 
 
-def _fetch(signature: Any, tree: Any, lower: Callable[[], jax.stages.Lowered]) -> jax.stages.Compiled | None:
+def _fetch(
+    signature: Any, tree: Any, lower: Callable[[], jax.stages.Lowered], skipped: tuple[str, ...]
+) -> jax.stages.Compiled | None:
     """The stage with this signature, compiled and stored if need be. None if it cannot be named."""
     try:
         key = repr((_maker(), _settings(), _name((signature, tree))))
@@ -108,9 +110,9 @@ def _fetch(signature: Any, tree: Any, lower: Callable[[], jax.stages.Lowered]) -
         _name(lowered.out_tree, with_code=False)
     except _NamelessError:
         return None
-    # Code that came out of JAX's own cache loses its kernels if it is stored again. This option, which
-    # names no pass, makes that cache miss.
-    compiled = lowered.compile({"xla_disable_hlo_passes": unique})
+    # Code that came out of JAX's own cache loses its kernels if it is stored again. A name that is no pass
+    # makes that cache miss. The option replaces the stage's own, on which its rounding depends.
+    compiled = lowered.compile({"xla_disable_hlo_passes": ",".join((*skipped, unique))})
     with contextlib.suppress(OSError, ValueError, NotImplementedError):
         code, _, out_tree = serialize_executable.serialize(compiled)
         folder.mkdir(parents=True, exist_ok=True)
@@ -121,7 +123,9 @@ def _fetch(signature: Any, tree: Any, lower: Callable[[], jax.stages.Lowered]) -
 
 
 @functools.lru_cache(maxsize=1024)
-def _compiled(jitted: Any, statics: tuple[Any, ...], tree: Any, types: tuple[Any, ...], _: Any) -> Any:
+def _compiled(
+    jitted: Any, skipped: tuple[str, ...], statics: tuple[Any, ...], tree: Any, types: tuple[Any, ...], _: Any
+) -> Any:
     """The last argument is for the settings, which this cache too must tell apart."""
     shapes = [jax.ShapeDtypeStruct(each.shape, each.dtype, weak_type=each.weak_type) for each in types]
 
@@ -133,21 +137,15 @@ def _compiled(jitted: Any, statics: tuple[Any, ...], tree: Any, types: tuple[Any
 
     function = jitted.__wrapped__
     origin = function.__module__, function.__qualname__, function.__code__.co_firstlineno
-    return None if function.__closure__ else _fetch((origin, statics, repr(shapes)), tree, lower)
+    return None if function.__closure__ else _fetch((origin, statics, repr(shapes)), tree, lower, skipped)
 
 
-def _dynamic(static_places: tuple[int, ...], arguments: tuple[Any, ...]) -> tuple[Any, ...]:
-    return tuple(value for place, value in enumerate(arguments) if place not in static_places)
-
-
-def find(jitted: Any, static_places: tuple[int, ...], arguments: tuple[Any, ...]) -> Any:
-    """The compiled stage, which takes the arguments that are not static. None if it is left to JAX."""
+def run(
+    jitted: Any, skipped: tuple[str, ...], static_places: tuple[int, ...], arguments: tuple[Any, ...]
+) -> Any:
+    """`jitted(*arguments)`, outside any trace. `skipped` are the compiler's passes that it goes without."""
     statics = tuple((place, arguments[place]) for place in static_places)
-    leaves, tree = jax.tree.flatten((_dynamic(static_places, arguments), {}))
-    return _compiled(jitted, statics, tree, tuple(map(jax.typeof, leaves)), _settings())
-
-
-def run(jitted: Any, static_places: tuple[int, ...], arguments: tuple[Any, ...]) -> Any:
-    """`jitted(*arguments)`, outside any trace."""
-    compiled = find(jitted, static_places, arguments)
-    return jitted(*arguments) if compiled is None else compiled(*_dynamic(static_places, arguments))
+    dynamic = tuple(value for place, value in enumerate(arguments) if place not in static_places)
+    leaves, tree = jax.tree.flatten((dynamic, {}))
+    compiled = _compiled(jitted, skipped, statics, tree, tuple(map(jax.typeof, leaves)), _settings())
+    return jitted(*arguments) if compiled is None else compiled(*dynamic)

@@ -35,8 +35,7 @@ _LLVM: dict[str, dict[str, Any]] = {
 _nothing = jax.jit(lambda: 0)
 
 
-def _compiler_options(work: str, plain_sums: bool) -> dict[str, Any]:
-    skipped = [_BARRIER_PASS] * (work == "accounts") + [_PAIRWISE_PASS] * plain_sums
+def _compiler_options(work: str, skipped: tuple[str, ...]) -> dict[str, Any]:
     return _QUICK | _LLVM[work] | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {})
 
 
@@ -44,11 +43,16 @@ def _longest_axis(arguments: PyTree) -> int:
     return max((n for leaf in jax.tree.leaves(arguments) for n in getattr(leaf, "shape", ())), default=0)
 
 
+def _skipped_passes(work: str, arguments: PyTree) -> tuple[str, ...]:
+    plain_sums = _LLVM[work] is _NO_EFFORT and _longest_axis(arguments) <= _LONGEST_PLAIN_SUM
+    return (_BARRIER_PASS,) * (work == "accounts") + (_PAIRWISE_PASS,) * plain_sums
+
+
 @functools.cache
 def _has_quick_compiler() -> bool:
     try:
         with jax.core.eval_context():
-            options = _compiler_options("accounts", True) | _LLVM["usual"]
+            options = _compiler_options("accounts", _skipped_passes("accounts", ())) | _LLVM["usual"]
             jax.jit(lambda: computed_once(0), compiler_options=options)()
     except jax.errors.JaxRuntimeError:  # later versions have no such option
         return False
@@ -80,26 +84,26 @@ def stage(
     nested = jax.jit(function, static_argnums=places, **options)
 
     @functools.cache
-    def outermost(work: str, plain_sums: bool) -> Any:
-        """Only that may have compiler options."""
+    def outermost(work: str, skipped: tuple[str, ...]) -> tuple[Any, tuple[str, ...]]:
+        """Only that may have compiler options. The passes that it does skip come second."""
         if not _has_quick_compiler():
-            return nested
-        chosen = _compiler_options(work, plain_sums)
-        return jax.jit(function, static_argnums=places, compiler_options=chosen, **options)
+            return nested, ()
+        chosen = _compiler_options(work, skipped)
+        return jax.jit(function, static_argnums=places, compiler_options=chosen, **options), skipped
 
-    def jitted_for(arguments: tuple[Any, ...]) -> Any:
+    def jitted_for(arguments: tuple[Any, ...]) -> tuple[Any, tuple[str, ...]]:
         kind = work(*arguments) if callable(work) else work
-        return outermost(kind, _LLVM[kind] is _NO_EFFORT and _longest_axis(arguments) <= _LONGEST_PLAIN_SUM)
+        return outermost(kind, _skipped_passes(kind, arguments))
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        jitted = jitted_for(arguments)
+        jitted, skipped = jitted_for(arguments)
         if rehearsal.is_rehearsing():
             rehearsal.compile_ahead(jitted, arguments)
         if inside_trace(arguments):
             return nested(*arguments)
         rehearsal.wait_for(jitted)
-        return shelf.run(jitted, places, arguments) if shelf.is_open() else jitted(*arguments)
+        return shelf.run(jitted, skipped, places, arguments) if shelf.is_open() else jitted(*arguments)
 
     cast(Any, call).jitted_for = jitted_for
     return cast(F, call)
