@@ -47,14 +47,16 @@ def mode_shares(
     )
     found, _ = batcher.map(likeliest, frame.to_frame(copies.reshape(-1, size)), 16 * size * BLOCK)
     near, energy = (part.reshape(len(points), -1) for part in found)
-    near = jnp.where(energy < energy[:, :1] + _SHARING_GAP, near, near[:, :1])
+    # A point by a seam may be covered only in its copy. Its own likeliest component is then in any mode.
+    home = jnp.take_along_axis(near, jnp.argmin(energy, 1, keepdims=True), 1)
+    near = jnp.where(energy < energy.min(1, keepdims=True) + _SHARING_GAP, near, home)
 
     def merge(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         labels = state[0].at[near].min(state[0][near].min(1, keepdims=True))
         return labels[labels], (labels != state[0]).any()
 
     labels, _ = jax.lax.while_loop(lambda state: state[1], merge, (jnp.arange(slots), jnp.array(True)))
-    masses = jnp.zeros(slots).at[labels[near[:_POINTS, 0]]].add(1 / _POINTS)
+    masses = jnp.zeros(slots).at[labels[home[:_POINTS, 0]]].add(1 / _POINTS)
     masses = jnp.where(masses >= _LEAST_SHARE, masses, 0)
     return (masses > 0).sum(dtype=jnp.int32), masses[largest(masses, MOST_MODES)]
 
