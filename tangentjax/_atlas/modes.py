@@ -12,10 +12,10 @@ from .._core.stages import stage
 from .._geometry.frame import Frame
 from .._posterior.diagnostics import MOST_MODES
 from .._target.domain import Domain
-from . import lookup
+from . import lookup, seams
 from .mixture import BLOCK, Density, Mixture, features_of
 
-_POINTS = 4096
+_POINTS, _GRAIN = 4096, 512
 _SHARED_BY, _SHARING_GAP = 3, 4.0  # a sample links its few likeliest components, if this near in log density
 _SOLID_WEIGHT = 0.02  # of the mean, below which a sample lies between modes more than in one
 _LEAST_SHARE = 1e-3  # of a mode that is counted
@@ -39,15 +39,15 @@ def mode_shares(
 
         return lookup.smallest(energies, density.blocks, slots, _SHARED_BY)
 
+    def at(x: jax.Array, count: Any) -> tuple[jax.Array, jax.Array]:
+        return batcher.map(likeliest, x, 16 * size * BLOCK, count, _GRAIN)[0]
+
     # The first half of the points measure the shares. The second are spread more evenly, to link thin tails.
     strata, solid = (jnp.arange(_POINTS) + 0.5) / _POINTS, jnp.minimum(weights * len(weights), _SOLID_WEIGHT)
     points = window.wrap(theta[jax.vmap(choice, (0, None))(jnp.stack([weights, solid]), strata).ravel()])
-    copies = (
-        jnp.stack([points, _across_a_seam(points, window)], 1) if any(window.periodic) else points[:, None]
-    )
-    found, _ = batcher.map(likeliest, frame.to_frame(copies.reshape(-1, size)), 16 * size * BLOCK)
-    near, energy = (part.reshape(len(points), -1) for part in found)
-    # A point by a seam may be covered only in its copy. Its own likeliest component is then in any mode.
+    found = seams.at_images(at, (0, jnp.inf), frame.to_frame(points), len(points), frame, window)
+    near, energy = (jnp.moveaxis(part, 0, 1).reshape(len(points), -1) for part in found)
+    # A point by a seam may be covered only in its image. Its own likeliest component is then in any mode.
     home = jnp.take_along_axis(near, jnp.argmin(energy, 1, keepdims=True), 1)
     near = jnp.where(energy < energy.min(1, keepdims=True) + _SHARING_GAP, near, home)
 
@@ -59,10 +59,3 @@ def mode_shares(
     masses = jnp.zeros(slots).at[labels[home[:_POINTS, 0]]].add(1 / _POINTS)
     masses = jnp.where(masses >= _LEAST_SHARE, masses, 0)
     return (masses > 0).sum(dtype=jnp.int32), masses[largest(masses, MOST_MODES)]
-
-
-def _across_a_seam(theta: jax.Array, window: Domain) -> jax.Array:
-    """Each point moved a period past its nearest seam, where components on the other side can reach it."""
-    place = jnp.where(window.wraps, (theta - window.lower) / window.width - 0.5, 0)
-    nearest = jnp.arange(theta.shape[1]) == jnp.argmax(jnp.abs(place), 1, keepdims=True)
-    return theta - jnp.where(nearest & window.wraps, jnp.sign(place) * window.width, 0)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core import chance
 from .._core.batching import Batcher
-from .._core.lean import quotient
+from .._core.lean import log_sum_exp, quotient
 from .._core.linalg import diagonal
 from .._core.selecting import compact
 from .._core.stages import num_threads, side_by_side, stage
@@ -17,6 +17,7 @@ from .._geometry.frame import Frame
 from .._target.domain import Domain
 from .._target.program import is_reentrant
 from . import mixture as mixtures
+from . import seams
 from .mixture import Density, Mixture, Tries
 from .surrogate import Estimate, Surrogate
 
@@ -73,11 +74,10 @@ def propose(
     # The components' shares are rounded differently in each batch.
     offset = chance.uniform(chance.fold(shifts[-1], sequences.drawn.sum()), ())
     tries = mixtures.draw(shifts, offset, mixture, sequences.drawn, count, num_slots(size), alone)
-    theta = frame.from_frame(tries.x)
-    inside = ((theta >= window.lower) & (theta <= window.upper) & jnp.isfinite(theta)).all(1)
+    x, inside = seams.into_window(tries.x, frame, window)
     inside &= jnp.arange(len(inside)) < count
     index, number = compact(inside)
-    x = jnp.where(inside[index, None], tries.x[index], 0)
+    x = jnp.where(inside[index, None], x[index], 0)
     sequences = sequences._replace(drawn=sequences.drawn + tries.number)
     return Proposed(tries, inside, x, index, number, Density.of(mixture, alone), sequences)
 
@@ -118,9 +118,10 @@ def _densities(
     parts: tuple[Surrogate, Density], points: tuple[jax.Array, jax.Array], count: Any, batcher: Batcher
 ) -> tuple[Estimate, jax.Array, jax.Array]:
     (surrogate, density), (x, theta) = parts, points
-    log_proposal = density.log_density(x, batcher, count)
+    place = surrogate.frame, surrogate.window
+    images = seams.at_images(lambda x, n: density.log_density(x, batcher, n), -jnp.inf, x, count, *place)
     return (
         surrogate.estimate(x, batcher, count=count),
         surrogate.log_prior(theta, batcher, count),
-        log_proposal,
+        images[0] if len(images) == 1 else log_sum_exp(images.T),
     )
