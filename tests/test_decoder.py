@@ -83,9 +83,13 @@ def test_later_draws_are_flagged_if_the_model_has_changed_away_from_the_checked_
     decoded.save(tmp_path / "posterior.npz")
     anchor = decoded._atlas.surrogate.first_point()
     changed = folded_target(lambda theta: MIXING @ (unfolded(theta) + (theta - anchor) / 2))
+    loaded = tj.load(tmp_path / "posterior.npz", target=changed)
     with pytest.warns(tj.PosteriorWarning):
-        more = tj.load(tmp_path / "posterior.npz", target=changed).draw(KEY, NUM_SAMPLES)
+        more = loaded.draw(KEY, NUM_SAMPLES)
     assert more.diagnostics.error > error_limit(SIZE) > decoded.diagnostics.error
+    with pytest.warns(tj.PosteriorWarning) as caught:
+        assert not any(batch.diagnostics.ok for batch in loaded.stream(KEY, 2 * NUM_SAMPLES, NUM_SAMPLES))
+    assert len(caught) == 1
 
 
 @pytest.mark.slow

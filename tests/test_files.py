@@ -162,6 +162,13 @@ def test_a_float64_file_stays_exact_in_float32(posterior, path):
     np.testing.assert_array_equal(loaded.samples, np.asarray(posterior.samples), strict=True)
 
 
+def test_a_posterior_whose_target_has_another_precision_names_the_cure(posterior):
+    calls = (posterior.draw, known.KEY), (posterior.log_density, known.INIT), (posterior.with_prior, sum)
+    for call, argument in calls:
+        with jax.enable_x64(False), pytest.raises(ValueError, match=r"float64.*enable_x64\(True\)"):
+            call(argument)
+
+
 @pytest.mark.parametrize("version", [1, 2])
 def test_the_file_of_each_format_still_opens_whole(version):
     """Never remake these files: they stand for those that users saved. Each is the decay fit, by name."""

@@ -16,11 +16,11 @@ from .._core.gradients import frozen, without_derivative
 from .._core.progress import Progress
 from .._core.stages import stage
 from .._core.status import announce
-from .._core.trees import PyTree, is_traced, record, static
+from .._core.trees import PyTree, float_dtype, is_traced, record, static
 from .._output import atlas_format, exports, files, fit_plot, plots, summary
 from .._output.summary import Summary
 from .._posterior import prediction, reweighting
-from .._posterior.diagnostics import Diagnostics, judge_weights
+from .._posterior.diagnostics import WEIGHT_FAULTS, Diagnostics, judge_weights
 from .._posterior.draws import in_user_coordinates
 from .._posterior.samples import Parameters, WeightedSamples
 from .._target.coordinates import Coordinates
@@ -117,8 +117,16 @@ class Posterior(WeightedSamples):
         """
         if self._made_by == "with_prior":
             raise ValueError("This posterior's prior has been replaced. Call `with_prior` on the original.")
+        self._require_its_precision()
         result = self.reweight(reweighting.prior_ratio(self._usable_model("with_prior"), log_prior))
         return dataclasses.replace(result, _made_by="with_prior")
+
+    def _require_its_precision(self) -> None:
+        if self._model is not None and (own := self._model.domain.lower.dtype) != float_dtype():
+            raise ValueError(
+                f"This posterior's target is in {own}, but JAX now computes in {float_dtype()}. Make this "
+                f"call within `with jax.enable_x64({own == 'float64'}):`."
+            )
 
     def _usable_model(self, call: str) -> Model:
         if self._made_by == "derive":
@@ -175,6 +183,7 @@ class Posterior(WeightedSamples):
             raise ValueError(
                 "A file holds no functions, and this needs them. Use tj.load(path, target=target)."
             )
+        self._require_its_precision()
         return atlas_format.in_working_precision(self._atlas)
 
     def _coordinates(self) -> Coordinates:
@@ -230,15 +239,22 @@ class Posterior(WeightedSamples):
         mesh: Any = None,
         progress: bool | None = None,
     ) -> Iterator["Posterior"]:
-        """`draw` in batches, in constant memory. The batches' `log_weights` share one scale."""
+        """`draw` in batches, in constant memory. The batches' `log_weights` share one scale.
+
+        It warns of each fault once, at the first batch that shows it.
+        """
         total, size = checks.count("num_samples", num_samples), checks.count("batch_size", batch_size)
+        silent = int(WEIGHT_FAULTS)  # one batch's weights say little of the whole stream's
         with Progress(progress) as report:
             for index, done in enumerate(range(0, total, size)):
                 report(f"streamed {done:,} of {total:,} samples")
                 batch_key = jax.random.fold_in(checks.key(key), index)
-                yield jax.block_until_ready(
-                    self._draw(batch_key, min(size, total - done), Batcher.create(None, mesh))
-                )
+                batch = self._draw(batch_key, min(size, total - done), Batcher.create(None, mesh))
+                status = jax.block_until_ready(batch).diagnostics._status
+                if not is_traced(status) and int(status) & ~silent:
+                    announce(status & ~silent)
+                    silent |= int(status)
+                yield batch
 
     def stream_histogram(
         self,

@@ -14,7 +14,7 @@ MOST_MODES = 64  # whose shares are kept
 _LEAST_ESS_SHARE = 0.15
 _AMPLE_ESS = 15_000
 _PARETO_LIMIT = 0.7
-_WEIGHT_FAULTS = Fault.NO_WEIGHT | Fault.LOW_ESS | Fault.HEAVY_TAIL
+WEIGHT_FAULTS = Fault.NO_WEIGHT | Fault.LOW_ESS | Fault.HEAVY_TAIL
 
 
 @record
@@ -73,7 +73,7 @@ def judge_weights(log_weights: jax.Array, status: jax.Array) -> tuple[jax.Array,
     count = len(log_weights)
     weights = jax.nn.softmax(log_weights)
     ess, pareto_k = 1 / (weights**2).sum(), pareto_tail_index(weights)
-    status &= ~int(_WEIGHT_FAULTS)
+    status &= ~int(WEIGHT_FAULTS)
     status |= flag(Fault.NO_WEIGHT, ~jnp.isfinite(ess))
     status |= flag(Fault.LOW_ESS, ess < least_ess(count))
     # The index describes the tail's shape, which does not matter while even the largest weight is slight.
