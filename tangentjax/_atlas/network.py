@@ -19,14 +19,27 @@ from .examples import Examples
 
 COPIES, _LAYERS, _EXTRA_SQUARES = 2, 3, 8
 NARROW, WIDE = 48, 128  # units in a layer
-# For each width: the steps of a training, the examples in each, and the first rate.
-_SCHEDULES = {NARROW: (3000, 128, 0.015), WIDE: (8000, 256, 0.006)}
-_FIRST_GAIN, _HIDDEN_GAIN, _LAST_GAIN = 0.4, 1.4, 0.1  # of the first weights: it starts out nearly Gaussian
+_HIDDEN_GAIN, _LAST_GAIN = 1.4, 0.1  # of the first weights: it starts out nearly Gaussian
 _HEIGHT_GAIN = 3.0  # of the output that is not squared
 _NO_WEIGHT = -12.0  # log weight, below which any value is as good as another
-_LEAST_SAY = 0.05  # of an example in the loss, beside one of the mean weight
 _SMALL_MISS = 0.1  # beyond which the loss is linear
-_SCORES_SAY = 2.0  # of the miss in the scores, beside the miss in the log fit that follows from it
+_OPENING_MISS, _OPENING_DEPTH = 3.0, -50.0  # the same for the opening loss, and the least log weight in it
+
+
+class _Schedule(NamedTuple):
+    steps: int
+    examples: int  # in each
+    rate: float
+    first_gain: float  # of the first layer's first weights
+    least_say: float  # of an example in the loss, beside one of the mean weight
+    scores_say: float  # of the miss in the scores, beside the miss in the log fit that follows from it
+    opening: int  # steps of a first training on the opening loss, which then fades for as long
+
+
+_SCHEDULES = {
+    NARROW: _Schedule(3000, 128, 0.015, 0.4, 0.05, 2.0, 0),
+    WIDE: _Schedule(6000, 512, 0.01, 0.7, 0.1, 4.0, 1200),
+}
 
 
 class Network(NamedTuple):
@@ -89,7 +102,7 @@ def _untrained(seed: jax.Array, like: Network, examples: Examples, count: Any) -
     weights = examples.weights(count)
     centre = matmul(weights, examples.x)
     spread = jnp.sqrt(matmul(weights, (examples.x - centre) ** 2))
-    gains = _FIRST_GAIN, *[_HIDDEN_GAIN] * (_LAYERS - 1), _LAST_GAIN
+    gains = _SCHEDULES[like.width].first_gain, *[_HIDDEN_GAIN] * (_LAYERS - 1), _LAST_GAIN
     matrices = [
         jnp.float32(chance.to_normal(chance.uniform(own, each.shape)) * gain / each.shape[1] ** 0.5)
         for own, each, gain in zip(chance.split(seed, len(gains)), like.matrices, gains, strict=True)
@@ -121,18 +134,22 @@ def _set_lesson(
 
 @stage(work="heavy")
 def _fit(copy: _Copy, lesson: _Lesson) -> list[jax.Array]:
-    steps, each, rate = _SCHEDULES[copy.matrices[0].shape[-1]]
+    schedule, course = _SCHEDULES[copy.matrices[0].shape[-1]], lesson.course
 
     def loss(matrices: list[jax.Array], step: jax.Array) -> jax.Array:
-        rows = chance.bits(chance.fold(copy.seed, step), (each,)) % jnp.uint32(lesson.course.examples)
+        rows = chance.bits(chance.fold(copy.seed, step), (schedule.examples,)) % jnp.uint32(course.examples)
         inputs, true, shift, codes = take(lesson[:-1], jnp.int32(rows))
         outputs = _outputs(matrices, inputs)
-        return (
-            _loss(less_squares(outputs) + shift, true) if codes is None else _code_loss(outputs, codes, true)
-        )
+        if codes is None:
+            return _loss(less_squares(outputs) + shift, true, schedule)
+        usual = _code_loss(outputs, codes, true, schedule)
+        if not schedule.opening:
+            return usual
+        share = jnp.float32(jnp.clip(2 - step / schedule.opening, 0, 1) * course.is_first)
+        return share * _opening_loss(outputs, codes, true) + (1 - share) * usual
 
     # Under `vmap` a branch is taken whether or not it is due, so then it has no steps.
-    return soap.minimise(loss, copy.matrices, steps * jnp.int32(lesson.course.is_due), rate)
+    return soap.minimise(loss, copy.matrices, schedule.steps * jnp.int32(course.is_due), schedule.rate)
 
 
 @stage(work="brief")
@@ -142,14 +159,25 @@ def _adopt(network: Network, fitted: list[list[jax.Array]]) -> Network:
     return network._replace(matrices=choose(sound, matrices, network.matrices))
 
 
-def _loss(found: jax.Array, true: jax.Array) -> jax.Array:
+def _loss(found: jax.Array, true: jax.Array, schedule: _Schedule) -> jax.Array:
     """Between log weights. An example counts as the larger of its two weights, up to a limit."""
     miss = jnp.where(true < _NO_WEIGHT, jnp.maximum(found - _NO_WEIGHT, 0), found - true)
-    say = jnp.exp(jnp.minimum(jnp.maximum(jax.lax.stop_gradient(found), true), 1)) + _LEAST_SAY
+    say = jnp.exp(jnp.minimum(jnp.maximum(jax.lax.stop_gradient(found), true), 1)) + schedule.least_say
     return (say * jnp.sqrt(miss**2 + _SMALL_MISS**2)).mean()
 
 
-def _code_loss(outputs: jax.Array, true: Code, log_weights: jax.Array) -> jax.Array:
+def _opening_loss(outputs: jax.Array, true: Code, log_weights: jax.Array) -> jax.Array:
+    """Least squares, in which the examples that lie beside the posterior count most.
+
+    On a thin sheet a score is a small remainder of large terms, and looks like noise. Only those examples
+    show its trend, and without them a network may never begin to learn it.
+    """
+    squares = ((outputs[:, 1:] - true.scores) ** 2).sum(1)
+    say = true.scores.any(1) & (log_weights > _OPENING_DEPTH)
+    return (say * _OPENING_MISS * jnp.sqrt(squares + _OPENING_MISS**2)).mean()
+
+
+def _code_loss(outputs: jax.Array, true: Code, log_weights: jax.Array, schedule: _Schedule) -> jax.Array:
     """The first output is for the rest. The likelihood enters by its slopes, so training never runs it."""
     misses = outputs[:, 1:] - true.scores
     in_log_fit = (misses * true.slopes).sum(1) + outputs[:, 0] - true.rest
@@ -157,5 +185,5 @@ def _code_loss(outputs: jax.Array, true: Code, log_weights: jax.Array) -> jax.Ar
     # Far below the posterior the slopes are huge, and it is enough that the scores are roughly right.
     weights = jnp.exp(jnp.minimum(log_weights, 1))
     near = log_weights > _NO_WEIGHT
-    say = (weights + _LEAST_SAY) * true.scores.any(1)
-    return (say * (near * lengths[0] + _SCORES_SAY * lengths[1])).mean()
+    say = (weights + schedule.least_say) * true.scores.any(1)
+    return (say * (near * lengths[0] + schedule.scores_say * lengths[1])).mean()

@@ -25,7 +25,7 @@ from .monitoring import (
 )
 from .options import Limits
 from .pool import SURPLUS_DRAWS, Totals
-from .tuition import MOST_VALUES, Duties
+from .tuition import MOST_VALUES, Duties, Standing
 
 _DRAWS_A_COMPONENT = 256
 _LEARNING_ERROR = 0.2  # that the weights may have while the mixture learns from them
@@ -157,7 +157,9 @@ def _with_lessons(
     available = jnp.minimum(limits.evaluations - monitor.evaluations, audit_left)
     to_draw = monitor.finishing(limits)[0] - totals.draws
     allowed, likely = (monitor.may_emulate(limits) & each for each in (monitor.keeping, monitor.futile))
-    duties = tuition.duties(allowed, likely, monitor.emulating, to_draw, monitor.needed_share, available)
+    early = ~monitor.keeping & (monitor.learned >= LEAST_ROUNDS) & ~limits.are_given
+    standing = Standing(allowed, likely, early, monitor.emulating & monitor.keeping)
+    duties = tuition.duties(standing, to_draw, monitor.needed_share, available)
 
     most = jnp.maximum(tuition.values * ~duties.trial, tuition.lesson)
     available -= batcher.padded(PIECE, GRAIN) * duties.pilot

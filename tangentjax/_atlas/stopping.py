@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._core.lean import computed_once
 from .._core.stages import stage
@@ -114,7 +115,7 @@ def _review_keeping(
     monitor = monitor._replace(missing=monitor.missing + found * jnp.where(can_learn, progress, 1))
     uncovered = (totals.truncated * progress >= TRUNCATION_LIMIT) | (monitor.missing > UNREACHED_LIMIT)
 
-    again = _learning_again(monitor, limits, rough & monitor.emulating)._replace(
+    again = _learning_again(monitor, limits, undefined | (rough & monitor.emulating))._replace(
         restarts=monitor.restarts + 1, exact=monitor.exact | undefined
     )
     cost, audit_left = again.finishing(limits)[1], limits.most_audit - monitor.ledger.audit
@@ -124,9 +125,11 @@ def _review_keeping(
     return choose(restart, (again, Totals.zero()), (monitor._replace(running=~over), totals))
 
 
-def _learning_again(monitor: Monitor, limits: Limits, emulator_failed: Any = False) -> Monitor:
+def _learning_again(monitor: Monitor, limits: Limits, bar: Any = np.False_) -> Monitor:
+    """The emulator keeps what it knows, unless the run is to `bar` it."""
+    barred = Tuition.start(True, monitor.tuition.decodes)
     return monitor._replace(
-        tuition=Tuition.start(monitor.tuition.barred | emulator_failed, monitor.tuition.decodes),
+        tuition=choose(bar, barred, monitor.tuition),
         keeping=monitor.learned >= limits.rounds,
         quiet=jnp.minimum(monitor.quiet, monitor.quiet_needed - QUIET_ROUNDS),
         missing=0 * monitor.missing,

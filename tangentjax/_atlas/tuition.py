@@ -1,7 +1,8 @@
 """When the emulator learns, and when it stands in for the charts.
 
-Kept draws that need true values anyway are its examples. It trains whenever they have doubled. Until it has
-proved better than the charts, the batch after each training is a small one in which every draw is audited.
+Its examples are true values that are taken anyway, for kept draws or in a long spell of learning. It trains
+whenever they have doubled. Until it has proved better than the charts, the batch after each training is a
+small one in which every draw is audited.
 """
 
 from typing import Any, NamedTuple
@@ -14,15 +15,25 @@ from .audit import REMEMBERED_PROBES, ErrorCurve
 LEAST_SAMPLES = 25_000  # below which a run has no emulator, and none to compile
 # True values, before its first training and in a trial. A whole prediction teaches far more than one number.
 _LESSON, _LESSON_OF_PREDICTIONS = 3072, 1024
-MOST_VALUES = 16 * _LESSON
+MOST_VALUES = 32 * _LESSON
+_MOST_EARLY_VALUES = MOST_VALUES // 2  # the other slots are for the places where it proves to be wrong
 _USUAL_LESSONS = 10
 _GROWTH = 1.8  # short of two, since the number of draws within the bounds is not known ahead
 _WORTH_STARTING = 4 * _LESSON  # true values that finishing would take
 _WORTH_IMPROVING = 1.5  # lessons' worth of true values, that a better network could save
 # The wide network takes over at so many examples, if the narrow one leaves this share to the model and that
-# comes to so many calls.
-_ENOUGH_FOR_WIDE, _POOR_SHARE, _WORTH_WIDENING = MOST_VALUES // 3, 0.5, 40_000
+# comes to so many calls. It trains again after as many more examples, if half as many calls are at stake.
+_WIDE_LESSON, _POOR_SHARE, _WORTH_WIDENING = 16384, 0.5, 40_000
 _LEAST_SHARE = 0.03  # of emulated draws, to audit
+
+
+class Standing(NamedTuple):
+    """Of the emulator in a run."""
+
+    allowed: jax.Array  # whether it may train and stand in
+    likely: jax.Array  # whether charts will not do
+    early: jax.Array  # whether the run is still learning, and has taken long enough for its values to matter
+    in_use: jax.Array
 
 
 class Duties(NamedTuple):
@@ -64,34 +75,31 @@ class Tuition(NamedTuple):
         """Of true values, if the emulator stands in for the rest."""
         return jnp.where(self.trained_on > 0, jnp.maximum(self.curve.share_for(error), _LEAST_SHARE), 1)
 
-    def duties(
-        self,
-        allowed: jax.Array,
-        likely: jax.Array,
-        in_use: jax.Array,
-        draws: jax.Array,
-        share: jax.Array,
-        available: jax.Array,
-    ) -> Duties:
+    def duties(self, stand: Standing, draws: jax.Array, share: jax.Array, available: jax.Array) -> Duties:
         """Finishing would take true values for a `share` of so many `draws`, and so many are `available`."""
-        new, lesson = self.trained_on == 0, self.lesson
+        (allowed, likely, early, in_use), new, lesson = stand, self.trained_on == 0, self.lesson
         cost, avoidable = draws * share, draws * (share - _LEAST_SHARE)
         useful = allowed & jnp.where(new, cost > _WORTH_STARTING, avoidable > _WORTH_IMPROVING * lesson)
-        due = self.values >= _GROWTH * jnp.maximum(self.trained_on, lesson / 2)
-        train = useful & due & (in_use | (available >= lesson / 2))
+        due = jnp.where(
+            self.widened,
+            (self.values >= self.trained_on + _WIDE_LESSON) & (avoidable > _WORTH_WIDENING / 2),
+            self.values >= _GROWTH * jnp.maximum(self.trained_on, lesson / 2),
+        )
+        outgrown = (self.values >= _WIDE_LESSON) & (share > _POOR_SHARE) & (avoidable > _WORTH_WIDENING)
+        outgrown &= self.decodes & ~new & ~self.widened
+        train = useful & (due | outgrown) & (in_use | (available >= lesson / 2))
+        widen = train & outgrown
         gather = useful & new & ~due & (available + self.values >= 2 * lesson)
+        expected = likely & new & (cost > _WORTH_STARTING) & (available >= 2 * lesson)
+        collect = early & expected & (self.values < _MOST_EARLY_VALUES)
         unready = self.decodes & (self.values == 0)
         remember = allowed & (useful | in_use) & (self.values < MOST_VALUES) & (gather | ~unready)
-        expected = likely & new & (cost > _WORTH_STARTING) & (available >= 2 * lesson)
-        outgrown = (self.values >= _ENOUGH_FOR_WIDE) & (share > _POOR_SHARE) & (avoidable > _WORTH_WIDENING)
-        widen = train & self.decodes & outgrown & ~self.widened
-        trial = gather | (train & ~in_use)
         return Duties(
             train,
             in_use | train,
-            remember,
-            gather & unready,
-            trial,
+            remember | collect,
+            (gather | collect) & unready,
+            gather | widen | (train & ~in_use),
             expected,
             self.widened | widen,
             new | widen,
