@@ -76,6 +76,7 @@ def test_a_simplex_and_a_fixed_number_with_binomial_data_match_the_closed_form()
     known.check_evidence(result, stats.dirichlet_multinomial(shares, 12).logpmf([7, 2, 3]))
 
 
+@pytest.mark.slow
 def test_a_fitted_covariance_with_a_tabulated_prior_and_one_over_twelve_decades():
     values, axes = np.linalg.eigh(kernel := np.exp(-np.abs(np.subtract.outer(TIMES, TIMES))))
 

@@ -103,6 +103,7 @@ def test_later_draws_are_the_same_under_jit(decoded):
         check_standard_normal(traced, unfolded)
 
 
+@pytest.mark.slow
 def test_a_run_that_is_broken_off_after_its_training_resumes_as_the_same_run(decoded, tmp_path, monkeypatch):
     stop_once_it_emulates(run, monkeypatch, tmp_path / "run")
     resumed = run(checkpoint=tmp_path / "run")

@@ -94,6 +94,7 @@ def in_single_precision(theta):
         (5, in_single_precision, 6 * 6),
     ],
 )
+@pytest.mark.slow
 def test_a_long_program_takes_half_of_each_jacobian_unless_it_may_be_noisy(size, noise, evaluations):
     normal = np.random.default_rng(size).normal
     forms, theta, basis = normal(size=(3, size, size)), normal(size=size), normal(size=(size, size))

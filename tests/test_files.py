@@ -83,6 +83,7 @@ def test_an_atlas_that_needs_functions_takes_them_from_the_same_target_only(tmp_
 
 
 @pytest.mark.parametrize("likelihood", [None, tj.StudentT(4)], ids=["outputs compressed", "outputs kept"])
+@pytest.mark.slow
 def test_an_atlas_made_from_tangents_takes_back_its_functions(likelihood, tmp_path):
     def target(width):
         return decay_target(None, log_prior=tj.GaussianPrior(1.5, width), likelihood=likelihood)

@@ -57,6 +57,7 @@ def test_a_namedtuple_comes_back_as_one():
 
 
 @METHODS
+@pytest.mark.slow
 def test_a_scalar_parameter_and_integer_inputs(method):
     result = sample(tj.Target(lambda x: [x, x**2], [1, 2], 1, bounds=(-3, 3)), 0, method=method)
     assert result.samples.shape == (known.NUM_SAMPLES,)
@@ -210,6 +211,7 @@ def test_residuals_are_smooth_where_the_model_meets_the_data(likelihood):
 
 
 @METHODS
+@pytest.mark.slow
 def test_fewer_data_than_parameters(method):
     exact = Exact(lambda a, k: stats.norm.logpdf(1.0, a * np.exp(-k), SIGMA)[:, 0])
     exact.check(sample(decay_target(lambda x: x[0] * jnp.exp(-x[1]), data=1.0), method=method))

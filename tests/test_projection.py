@@ -207,6 +207,7 @@ def test_the_beta_example_is_the_beta_distribution():
     )
 
 
+@pytest.mark.slow
 def test_gravitational_waves_halve_the_distance_of_the_base():
     example = examples.gravitational_wave()
     base = example.exact_draws(0)

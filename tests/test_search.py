@@ -98,6 +98,7 @@ def test_mirrors_are_multiplied_and_tried_again():
     np.testing.assert_array_equal(left.maps.of(theta), [[1, 6, 2], *[theta] * 6])
 
 
+@pytest.mark.slow
 def test_a_source_in_a_noisy_image():
     pixels, box = np.arange(80.0), (np.zeros(2), np.full(2, 79.0))
 
@@ -113,6 +114,7 @@ def test_a_source_in_a_noisy_image():
     assert (result.std() < 0.2).all()
 
 
+@pytest.mark.slow
 def test_stripes_that_wind_round_two_angles_are_counted_whole():
     def turn(angles):
         return jnp.exp(2j * (angles[0] - angles[1]))
@@ -139,6 +141,7 @@ def test_a_funnel_from_its_mouth_to_its_neck():
     check_evidence(result, 0)
 
 
+@pytest.mark.slow
 def test_a_thin_ring_as_a_bare_log_likelihood():
     """Its Hessian shows no curvature along the ring, so each component's reach must be found from values."""
     width = 0.002

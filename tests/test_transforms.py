@@ -45,6 +45,7 @@ def test_every_call_traces_inside_scan_with_a_model_that_closes_over_tracers():
     assert jax.eval_shape(lambda: jax.lax.scan(step, 1.0, jax.random.split(KEY, 3)))[1][0].shape == (3, 2)
 
 
+@pytest.mark.slow
 def test_a_jitted_function_may_close_over_a_posterior_and_over_arrays_as_options(posterior):
     probability, epsilon = jnp.asarray(0.8), jnp.asarray(0.1)
 
@@ -188,6 +189,7 @@ def test_float32(method):
         decay_exact().check(result)
 
 
+@pytest.mark.slow
 def test_float32_warns_of_a_gps_time_and_of_a_huge_signal_which_float64_gets_right():
     offset = np.array([0, 1.1e9])
 

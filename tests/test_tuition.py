@@ -1,0 +1,66 @@
+"""When the emulator gathers, trains and is dropped, as told by a run's accounts."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from tangentjax._atlas import stopping
+from tangentjax._atlas.audit import ErrorCurve
+from tangentjax._atlas.monitoring import Monitor
+from tangentjax._atlas.options import UNLIMITED, Limits
+from tangentjax._atlas.pool import Totals
+from tangentjax._atlas.tuition import Standing, Tuition
+from tangentjax._target.model import Calls
+
+YES, NO = np.True_, np.False_
+LEARNING, KEEPING = Standing(NO, YES, YES, NO), Standing(YES, YES, NO, YES)
+
+
+def tuition(values=0, trained_on=0, widened=NO):
+    counts = {"values": jnp.int32(values), "trained_on": jnp.int32(trained_on)}
+    return Tuition.start(NO, YES)._replace(**counts, widened=jnp.asarray(widened))
+
+
+def duties(tuition, standing, share=0.9):
+    found = tuition.duties(standing, 200_000, share, 10**6)
+    return {name for name, is_due in found._asdict().items() if is_due} - {"expected", "afresh"}
+
+
+def test_long_learning_gathers_examples_but_leaves_room_and_never_trains():
+    assert duties(tuition(), LEARNING) == {"remember", "pilot"}
+    assert duties(tuition(30_000), LEARNING) == {"remember"}
+    assert duties(tuition(50_000), LEARNING) == set()
+    assert duties(tuition(), LEARNING, share=0.01) == set()
+
+
+def test_with_examples_in_hand_a_poor_narrow_network_gives_way_at_once():
+    tried = tuition(41_000, trained_on=40_000)
+    assert duties(tried, KEEPING) == {"train", "emulate", "remember", "trial", "wide"}
+    assert duties(tried, KEEPING, share=0.3) == {"emulate", "remember"}
+
+
+def test_the_wide_network_trains_again_only_while_much_is_at_stake():
+    taught = tuition(60_000, trained_on=40_000, widened=YES)
+    assert "train" in duties(taught, KEEPING, share=0.3)
+    assert "train" not in duties(taught, KEEPING, share=0.1)
+
+
+@pytest.mark.parametrize(
+    ("sums", "truncated", "is_kept"),
+    [({}, 0.5, True), ({"squared_error": 1.0}, 0, False), ({"undefined": 1.0, "unaudited": 1.0}, 0, False)],
+    ids=["a gap in the proposal", "a large error", "a region of NaN"],
+)
+def test_a_restart_keeps_the_emulator_unless_it_is_at_fault(sums, truncated, is_kept):
+    limits = Limits(10**6, UNLIMITED, UNLIMITED, 600, UNLIMITED, 400, NO, YES, 100_000, NO)
+    rough = ErrorCurve.unknown()._replace(squared_error=1 - ErrorCurve.unknown().share)
+    monitor = Monitor.start(Calls().plus(Calls()), limits, 5, True)._replace(
+        keeping=YES, curve=rough, tuition=tuition(9000, trained_on=8000)
+    )
+    totals = Totals.zero()
+    totals = totals._replace(draws=1e5, truncated=truncated, sums=totals.sums._replace(covered=1.0, **sums))
+
+    after, totals = stopping._review_keeping(monitor, totals, limits, 0.0)
+    assert (after.restarts, totals.draws) == (1, 0)
+    assert monitor.emulating
+    assert after.emulating == is_kept
+    assert after.tuition.values == 9000 * is_kept
