@@ -13,7 +13,7 @@ from tangentjax._atlas.tuition import Standing, Tuition
 from tangentjax._target.model import Calls
 
 YES, NO = np.True_, np.False_
-LEARNING, KEEPING = Standing(NO, YES, YES, NO), Standing(YES, YES, NO, YES)
+LEARNING, KEEPING = Standing(NO, YES, YES, NO, 0), Standing(YES, YES, NO, YES, 10**5)
 
 
 def tuition(values=0, trained_on=0, widened=NO):
@@ -37,6 +37,13 @@ def test_with_examples_in_hand_a_poor_narrow_network_gives_way_at_once():
     tried = tuition(41_000, trained_on=40_000)
     assert duties(tried, KEEPING) == {"train", "emulate", "remember", "trial", "wide"}
     assert duties(tried, KEEPING, share=0.3) == {"emulate", "remember"}
+
+
+def test_examples_from_learning_do_not_put_off_the_next_training():
+    for free in (0, 9000):
+        twice_trained = tuition(free + 4000, trained_on=free + 2000)
+        assert "train" in duties(twice_trained, KEEPING._replace(audited=4000))
+        assert "train" not in duties(tuition(free + 3000, free + 2000), KEEPING._replace(audited=3000))
 
 
 def test_the_wide_network_trains_again_only_while_much_is_at_stake():

@@ -158,10 +158,10 @@ def _with_lessons(
     to_draw = monitor.finishing(limits)[0] - totals.draws
     allowed, likely = (monitor.may_emulate(limits) & each for each in (monitor.keeping, monitor.futile))
     early = ~monitor.keeping & (monitor.learned >= LEAST_ROUNDS) & ~limits.are_given
-    standing = Standing(allowed, likely, early, monitor.emulating & monitor.keeping)
+    standing = Standing(allowed, likely, early, monitor.emulating & monitor.keeping, monitor.ledger.audit)
     duties = tuition.duties(standing, to_draw, monitor.needed_share, available)
 
-    most = jnp.maximum(tuition.values * ~duties.trial, tuition.lesson)
+    most = jnp.maximum(jnp.minimum(tuition.values, monitor.ledger.audit) * ~duties.trial, tuition.lesson)
     available -= batcher.padded(PIECE, GRAIN) * duties.pilot
     most, share = jnp.minimum(most, available / 2), jnp.where(duties.trial, 1, draws.share)
     lesson = _Draws(jnp.minimum(draws.wanted, most / share), share, jnp.minimum(_HEADROOM * most, available))

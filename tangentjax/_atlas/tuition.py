@@ -34,6 +34,7 @@ class Standing(NamedTuple):
     likely: jax.Array  # whether charts will not do
     early: jax.Array  # whether the run is still learning, and has taken long enough for its values to matter
     in_use: jax.Array
+    audited: jax.Array  # true values for kept draws, so far
 
 
 class Duties(NamedTuple):
@@ -77,13 +78,15 @@ class Tuition(NamedTuple):
 
     def duties(self, stand: Standing, draws: jax.Array, share: jax.Array, available: jax.Array) -> Duties:
         """Finishing would take true values for a `share` of so many `draws`, and so many are `available`."""
-        (allowed, likely, early, in_use), new, lesson = stand, self.trained_on == 0, self.lesson
+        (allowed, likely, early, in_use, audited), new, lesson = stand, self.trained_on == 0, self.lesson
         cost, avoidable = draws * share, draws * (share - _LEAST_SHARE)
         useful = allowed & jnp.where(new, cost > _WORTH_STARTING, avoidable > _WORTH_IMPROVING * lesson)
+        # Examples from learning do not count towards a doubling, or they would leave too few trainings.
+        free = jnp.maximum(self.values - audited, 0) * ~new
         due = jnp.where(
             self.widened,
             (self.values >= self.trained_on + _WIDE_LESSON) & (avoidable > _WORTH_WIDENING / 2),
-            self.values >= _GROWTH * jnp.maximum(self.trained_on, lesson / 2),
+            self.values - free >= _GROWTH * jnp.maximum(self.trained_on - free, lesson / 2),
         )
         outgrown = (self.values >= _WIDE_LESSON) & (share > _POOR_SHARE) & (avoidable > _WORTH_WIDENING)
         outgrown &= self.decodes & ~new & ~self.widened
