@@ -9,7 +9,7 @@ from tangentjax._atlas.audit import ErrorCurve
 from tangentjax._atlas.monitoring import Monitor
 from tangentjax._atlas.options import UNLIMITED, Limits
 from tangentjax._atlas.pool import Totals
-from tangentjax._atlas.tuition import Standing, Tuition
+from tangentjax._atlas.tuition import Duties, Standing, Tuition
 from tangentjax._target.model import Calls
 
 YES, NO = np.True_, np.False_
@@ -50,6 +50,19 @@ def test_the_wide_network_trains_again_only_while_much_is_at_stake():
     taught = tuition(60_000, trained_on=40_000, widened=YES)
     assert "train" in duties(taught, KEEPING, share=0.3)
     assert "train" not in duties(taught, KEEPING, share=0.1)
+
+
+def test_a_network_is_judged_by_all_of_its_audits_and_a_new_one_mostly_by_its_own():
+    def audited(state, squared_error, **due):
+        curve = state.curve._replace(squared_error=jnp.full_like(state.curve.share, squared_error))
+        usual = Duties(*[NO] * len(Duties._fields))._replace(emulate=YES, remember=YES)
+        return state.after(usual._replace(**due), curve, 1000)
+
+    state = audited(tuition(30_000), 0.001, train=YES, trial=YES)
+    for squared_error in [0.001] * 14 + [0.017]:
+        state = audited(state, squared_error)
+    np.testing.assert_allclose(state.curve.squared_error, 0.002, rtol=1e-5)
+    assert (audited(state, 0.0, train=YES).curve.squared_error < 0.001).all()
 
 
 @pytest.mark.parametrize(

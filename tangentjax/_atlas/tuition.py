@@ -109,7 +109,9 @@ class Tuition(NamedTuple):
         )
 
     def after(self, duties: Duties, curve: ErrorCurve, probes: jax.Array) -> "Tuition":
-        rate = jnp.where(duties.trial, 1, probes / (probes + REMEMBERED_PROBES)) * duties.emulate
+        # A rare large miss counts against all the audits of this network, or one would set the share alone.
+        earlier = jnp.maximum((self.values - self.trained_on) * ~duties.train, REMEMBERED_PROBES)
+        rate = jnp.where(duties.trial, 1, probes / (probes + earlier)) * duties.emulate
         return self._replace(
             values=jnp.minimum(self.values + probes * duties.remember, MOST_VALUES),
             trained_on=jnp.where(duties.train, self.values, self.trained_on),
