@@ -1,11 +1,12 @@
 """What nautilus and dynesty spend to be as accurate as `sample`, compiling included on both sides.
 
 Every run is recorded in benchmarks/out, and the comparison is made from all the records there. So samplers
-can be named and run apart, and `table` runs none. A peer is run again only for a longer cap.
+can be named and run apart, and `table` runs none. A peer's seed is run again only for a longer cap.
 """
 
 import contextlib
 import io
+import itertools
 import time
 from typing import NamedTuple
 
@@ -37,7 +38,7 @@ def goal_for(name: str) -> float:
     return MARGIN * min((run["score"] for run in recorded(f"ours-{name}") or ()), default=0)
 
 
-def follow(case: Problem, peer: str, cap: float) -> dict:
+def follow(case: Problem, peer: str, seed: int, cap: float) -> dict:
     """A peer's curve: evaluations, seconds, score and evidence miss at each stage, and its whole cost."""
     jax.clear_caches()
     cube, points = UnitCube(case, cap), []
@@ -46,7 +47,7 @@ def follow(case: Problem, peer: str, cap: float) -> dict:
         contextlib.redirect_stdout(io.StringIO()),  # dynesty reports the end of its time as a crash
         contextlib.redirect_stderr(io.StringIO()),
         contextlib.suppress(OutOfTime),
-        contextlib.closing(PEERS[peer](cube)) as results,
+        contextlib.closing(PEERS[peer](cube, seed)) as results,
     ):
         for unit, log_weights, log_evidence in results:
             seconds, paused = cube.seconds, time.perf_counter()
@@ -61,14 +62,17 @@ def follow(case: Problem, peer: str, cap: float) -> dict:
     return {"points": points, "spent": [cube.evaluations, cube.seconds], "cap": cap, "noise": noise}
 
 
-def peer_rows(names: list[str], peers: list[str], cap: float):
-    for name in names:
-        for peer in peers:
-            curve = recorded(f"{peer}-{name}")
-            if curve is None or (curve["cap"] < cap and all(x[2] > goal_for(name) for x in curve["points"])):
-                curve = follow(problem(name), peer, cap)
-                record(f"{peer}-{name}", curve)
-            yield name, peer, *(curve["points"] or [[*curve["spent"], "unfinished", ""]])[-1]
+def peer_rows(names: list[str], peers: list[str], seeds: range, cap: float):
+    for seed, name, peer in itertools.product(seeds, names, peers):
+        curve = recorded(f"{peer}-{name}-{seed}")
+        if curve is None or (curve["cap"] < cap and all(x[2] > goal_for(name) for x in curve["points"])):
+            curve = follow(problem(name), peer, seed, cap)
+            record(f"{peer}-{name}-{seed}", curve)
+        yield name, peer, seed, *(curve["points"] or [[*curve["spent"], "unfinished", ""]])[-1]
+
+
+def recorded_curves(name: str, peer: str) -> list[dict]:
+    return list(itertools.takewhile(bool, (recorded(f"{peer}-{name}-{seed}") for seed in itertools.count())))
 
 
 def cost_to_match(curve: dict, goal: float) -> Cost:
@@ -92,21 +96,31 @@ def cost_to_match(curve: dict, goal: float) -> Cost:
     return Cost(*(costs[-1] + slopes * (wanted - sizes[-1])), "*")
 
 
+def median_cost(costs: list[Cost]) -> Cost:
+    """A run above the median could be dearer still without moving it, so its mark is dropped."""
+    values = np.array([cost[:2] for cost in costs])
+    deciding = (values <= np.sort(values, 0)[len(costs) // 2]).any(1)
+    marks = {cost.mark for cost in itertools.compress(costs, deciding)}
+    return Cost(*np.median(values, 0), "".join(sorted(marks)))
+
+
 class Comparison(NamedTuple):
     score: float
     flagged: int
     ours: Cost
-    curves: dict[str, dict]
+    curves: dict[str, list[dict]]
     costs: dict[str, Cost]
 
     @classmethod
     def read(cls, name: str) -> "Comparison | None":
         runs = recorded(f"ours-{name}")
-        curves = {peer: curve for peer in PEERS if (curve := recorded(f"{peer}-{name}"))}
+        curves = {peer: seeds for peer in PEERS if (seeds := recorded_curves(name, peer))}
         if not runs or not curves:
             return None
         score, *ours = (np.median([run[key] for run in runs]) for key in ("score", "evaluations", "seconds"))
-        costs = {peer: cost_to_match(curve, score) for peer, curve in curves.items()}
+        costs = {
+            peer: median_cost([cost_to_match(curve, score) for curve in curves[peer]]) for peer in curves
+        }
         return cls(score, sum(not run["ok"] for run in runs), Cost(*ours), curves, costs)
 
     def ratio(self, kind: int, peer: str | None) -> tuple[float, str]:
@@ -151,11 +165,11 @@ def plot(found: dict[str, Comparison]) -> None:
         for kind, axis in enumerate(axes):
             axis.loglog(each.ours[kind], each.score, "*", color="C0", ms=13, label="tangentjax")
             axis.tick_params("x", which="minor", labelbottom=False)
-            for peer, curve in each.curves.items():
+            for peer, curve in ((peer, curve) for peer, seeds in each.curves.items() for curve in seeds):
                 points, colour = np.reshape(curve["points"], (-1, 4)), f"C{1 + list(PEERS).index(peer)}"
                 axis.loglog(points[:, kind], points[:, 2], ".-", color=colour, label=peer)
-                if each.costs[peer].mark == "*":
-                    ends = [points[-1, kind], each.costs[peer][kind]], [points[-1, 2], each.score]
+                if (cost := cost_to_match(curve, each.score)).mark == "*":
+                    ends = [points[-1, kind], cost[kind]], [points[-1, 2], each.score]
                     axis.loglog(*ends, ":", color=colour)
         axes[0].set(xlabel="model evaluations", ylabel=f"{name}\ndistance / floor")
         axes[1].set(xlabel="seconds, with compiling")
@@ -169,8 +183,10 @@ def main(request: Request):
     if "ours" in samplers:
         cold_table(names, request.seeds())
     if peers := [peer for peer in PEERS if peer in samplers and (peer in DEFAULTS or peer in request.names)]:
-        header = ["problem", "peer", "evaluations", "seconds", "score", "log evidence off by"]
-        table("Where each peer stopped", header, peer_rows(names, peers, request.cap or CAP))
+        header = ["problem", "peer", "seed", "evaluations", "seconds", "score", "log evidence off by"]
+        table(
+            "Where each peer stopped", header, peer_rows(names, peers, request.seeds(1), request.cap or CAP)
+        )
     if found := {name: each for name in names if (each := Comparison.read(name))}:
         peers = [peer for peer in PEERS if any(peer in each.costs for each in found.values())]
         header = ["problem", "score", "flagged", "sample", *peers, "times fewer evaluations", "times faster"]

@@ -80,7 +80,7 @@ def _prior_masses(case: Problem) -> dict[int, np.ndarray]:
 Results = Iterator[tuple[np.ndarray, np.ndarray, float]]
 
 
-def with_nautilus(cube: UnitCube, live: int) -> Results:
+def with_nautilus(cube: UnitCube, seed: int, live: int) -> Results:
     """Vectorised, with its networks trained on all cores, and keeping the points of its exploration."""
     import nautilus
 
@@ -98,14 +98,14 @@ def with_nautilus(cube: UnitCube, live: int) -> Results:
             periodic=cube.periodic if len(cube.periodic) else None,
             vectorized=True,
             pool=(None, pool),
-            seed=0,
+            seed=seed,
         )
         while True:
             sampler.run(n_eff=GROWTH * sampler.n_eff)
             yield *sampler.posterior()[:2], sampler.log_z
 
 
-def with_dynesty(cube: UnitCube, sample: str, live: int = 500) -> Results:
+def with_dynesty(cube: UnitCube, seed: int, sample: str, live: int = 500) -> Results:
     """Dynamic, with every batch spent on the posterior. It takes one point at a time, so that is jitted."""
     import dynesty
 
@@ -116,7 +116,7 @@ def with_dynesty(cube: UnitCube, sample: str, live: int = 500) -> Results:
         nlive=live,
         sample=sample,
         periodic=cube.periodic if len(cube.periodic) else None,
-        rstate=np.random.default_rng(0),
+        rstate=np.random.default_rng(seed),
     )
     quiet = {"print_progress": False, "save_bounds": False}
     sampler.run_nested(maxbatch=0, **quiet)
