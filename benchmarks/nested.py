@@ -157,6 +157,16 @@ def comparison_rows(found: dict[str, Comparison], peers: list[str]):
             yield f"geometric mean, {label}", "", "", "", *singly, *ratios(group)
 
 
+def plot_peer(axis: pyplot.Axes, kind: int, peer: str, curves: list[dict], goal: float) -> None:
+    """Each seed's curve, dotted where it is extrapolated."""
+    colour = f"C{1 + list(PEERS).index(peer)}"
+    for curve in curves:
+        points = np.reshape(curve["points"], (-1, 4))
+        axis.loglog(points[:, kind], points[:, 2], ".-", color=colour, label=peer)
+        if (cost := cost_to_match(curve, goal)).mark == "*":
+            axis.loglog([points[-1, kind], cost[kind]], [points[-1, 2], goal], ":", color=colour)
+
+
 def plot(found: dict[str, Comparison]) -> None:
     figure, grid = pyplot.subplots(
         len(found), 2, figsize=(9, 2.4 * len(found)), squeeze=False, sharey="row", layout="constrained"
@@ -165,12 +175,8 @@ def plot(found: dict[str, Comparison]) -> None:
         for kind, axis in enumerate(axes):
             axis.loglog(each.ours[kind], each.score, "*", color="C0", ms=13, label="tangentjax")
             axis.tick_params("x", which="minor", labelbottom=False)
-            for peer, curve in ((peer, curve) for peer, seeds in each.curves.items() for curve in seeds):
-                points, colour = np.reshape(curve["points"], (-1, 4)), f"C{1 + list(PEERS).index(peer)}"
-                axis.loglog(points[:, kind], points[:, 2], ".-", color=colour, label=peer)
-                if (cost := cost_to_match(curve, each.score)).mark == "*":
-                    ends = [points[-1, kind], cost[kind]], [points[-1, 2], each.score]
-                    axis.loglog(*ends, ":", color=colour)
+            for peer, curves in each.curves.items():
+                plot_peer(axis, kind, peer, curves, each.score)
         axes[0].set(xlabel="model evaluations", ylabel=f"{name}\ndistance / floor")
         axes[1].set(xlabel="seconds, with compiling")
     lines = {line.get_label(): line for axis in grid[:, 0] for line in axis.get_legend_handles_labels()[0]}
