@@ -8,9 +8,10 @@ from ._chain.run import Chain
 from ._core.status import PosteriorWarning
 from ._posterior.samples import hellinger
 from ._projection.method import Projection
-from ._target.blackbox import BlackBox, Tangents
+from ._target.blackbox import BlackBox
 from ._target.likelihoods import Binomial, Censored, NegativeBinomial, Poisson, StudentT
 from ._target.priors import GaussianPrior, QuantilePrior
+from ._target.tangents import Tangents
 from ._target.target import Target
 
 __version__ = "0.1.0"

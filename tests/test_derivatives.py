@@ -153,3 +153,17 @@ def test_arrays_of_derivatives_with_no_function(method, order):
     decay_exact().check(result)
     assert result.diagnostics.alpha_calls == 0
     assert result.diagnostics.error > 0
+
+
+def test_arrays_of_derivatives_are_read_back_from_any_period():
+    def wave(theta):
+        return theta[0] * jnp.cos(TIMES + theta[1]) + theta[0] ** 2
+
+    theta = np.array([[1.0, 0.1], [1.2, -0.2], [0.9, 6.1], [1.1, 13.0]])
+    parts = (jax.vmap(part)(theta) for part in (wave, jax.jacfwd(wave), jax.hessian(wave)))
+    target = tj.Target(None, known.DATA, 0.2, bounds=([0, 0], [3, 2 * np.pi]), periodic=(1,))
+    model = bind(target, layout_of(target, theta[0]), tj.Tangents(theta, *parts)._table)
+    basis = np.array([[1.0, 0.3], [-0.5, 2.0]])
+    for point in theta:
+        found, expected = (expand_forward(f, point, basis, 2) for f in (model.predict, wave))
+        np.testing.assert_allclose(found, expected, atol=1e-12)

@@ -24,9 +24,9 @@ from .._posterior.draws import Draws
 from .._projection.method import Projection, project
 from .._readers.base import read_base, read_weights
 from .._search import search, state
-from .._target.blackbox import Tangents
 from .._target.model import Model
 from .._target.starts import refuse_outside
+from .._target.tangents import Tangents
 from .._target.target import Target, bind, faults, layout_of, start_of
 from . import limits
 from .assembly import assemble

@@ -15,10 +15,10 @@ from .._core.status import FLOAT64_CURE, warn
 from .._core.trees import float_dtype
 from .._geometry.charts import chart_shape, keeps_outputs
 from .._posterior.diagnostics import MOST_MODES, Diagnostics
-from .._target.blackbox import Table
 from .._target.domain import Domain
 from .._target.layout import Layout, named_leaves
 from .._target.model import Calls, Model
+from .._target.tangents import Table
 from .._target.target import Target, bind
 from . import atlas_format, structure
 

@@ -1,4 +1,4 @@
-"""Models that JAX cannot differentiate: foreign code, and derivatives computed elsewhere."""
+"""A model in foreign code, which JAX can call but not differentiate."""
 
 import dataclasses
 import traceback
@@ -9,8 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.linalg import matmul
-from .._core.trees import PyTree, record
+from .._core.trees import PyTree
 from . import quantities
 from .fingerprint import ByIdentity, hashable
 
@@ -131,51 +130,3 @@ def _perform(task: _Task) -> _Outcome:
             failure=f"{traceback.format_exc()}The BlackBox function raised {error!r} at the parameters "
             f"{where}. Where the model is undefined, return NaN."
         )
-
-
-@jax.tree_util.register_pytree_node_class
-class Tangents:
-    """A base with its derivatives already computed, for `upsample` on `Target(None, data, ...)`.
-
-    The shapes are (n, s), (n, d), (n, d, s) and, if there are second derivatives, (n, d, s, s).
-    """
-
-    def __init__(self, theta: Any, alpha: Any, jacobian: Any, hessian: Any = None) -> None:
-        given = {"theta": theta, "alpha": alpha, "jacobian": jacobian, "hessian": hessian}
-        arrays = {name: jnp.asarray(value) * 1.0 for name, value in given.items() if value is not None}
-        if arrays["theta"].ndim != 2 or arrays["alpha"].ndim != 2:
-            raise ValueError("Tangents needs `theta` of shape (n, s) and `alpha` of shape (n, d).")
-        (n, s), d = arrays["theta"].shape, arrays["alpha"].shape[1]
-        for name, shape in {"alpha": (n, d), "jacobian": (n, d, s), "hessian": (n, d, s, s)}.items():
-            if name in arrays and arrays[name].shape != shape:
-                raise ValueError(f"`{name}` has shape {arrays[name].shape}, but must have shape {shape}.")
-        self._table = Table(arrays["theta"], arrays["alpha"], arrays["jacobian"], arrays.get("hessian"))
-
-    def tree_flatten(self) -> tuple[PyTree, None]:
-        return (self._table,), None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, leaves: PyTree) -> "Tangents":
-        self = object.__new__(cls)
-        (self._table,) = leaves
-        return self
-
-
-@record
-class Table:
-    """An `alpha` that has the given derivatives at the given points, and is to be used nowhere else."""
-
-    theta: jax.Array
-    alpha: jax.Array
-    jacobian: jax.Array
-    hessian: jax.Array | None
-
-    def __call__(self, theta: jax.Array) -> jax.Array:
-        spread = self.theta.std(0)
-        row = jnp.argmin((((theta - self.theta) / jnp.where(spread > 0, spread, 1)) ** 2).sum(1))
-        step = theta - self.theta[row]
-        linear = self.alpha[row] + matmul(self.jacobian[row], step)
-        if self.hessian is None:
-            return linear
-        # One product with the large array, so that differentiating it makes no more than that.
-        return linear + matmul(self.hessian[row].reshape(len(linear), -1), jnp.outer(step, step).ravel() / 2)

@@ -12,7 +12,6 @@ from .._core import checks
 from .._core.status import Fault, raise_if_fatal
 from .._core.trees import PyTree, float_dtype, is_traced
 from . import flow, laws, measurements, observing, probe, spaces, starts, validation
-from .blackbox import Table
 from .covariance import check_definite
 from .function import Function
 from .layout import Layout, array_module, as_arrays
@@ -22,6 +21,7 @@ from .model import Model
 from .observing import Split
 from .repair import repaired
 from .spaces import Space
+from .tangents import Table
 
 _MEASURED = ("_data", "_sigma", "_cov_factor", "_likelihood", "_exclude", "_signature")
 _TRACED = ("_alpha", *_MEASURED, "_bounds", "_prior", "_log_prior")
@@ -245,11 +245,11 @@ def bind(target: Target, layout: Layout | None, table: Table | None = None) -> M
 
 
 def _trace(target: Target, layout: Any, table: Table | None) -> tuple[Space, Split]:
-    alpha = target._alpha or Function.wrap("alpha", table)
     if target._source == "model":
         from .programs import read_program  # NumPyro is an extra
 
-        return read_program(alpha)
+        assert target._alpha is not None
+        return read_program(target._alpha)
     if target._prior is not None:
         layout = target._prior.layout(target._names, target._periodic)
         space = spaces.from_laws(target._prior, layout, target._log_prior)
@@ -258,8 +258,11 @@ def _trace(target: Target, layout: Any, table: Table | None) -> tuple[Space, Spl
         space = spaces.from_bounds(
             bounds, validation.axes_of(target._axes, layout), layout, target._log_prior
         )
-    raw = space.parameters.trace(target._source, alpha)
-    raw, repairs = repaired(flow.hoisted(raw))
+    if table is None:
+        raw, repairs = repaired(flow.hoisted(space.parameters.trace(target._source, target._alpha)))
+    else:
+        alpha = table.within(space.parameters.coordinates.user_domain)
+        raw, repairs = flow.hoisted(space.parameters.trace(target._source, alpha)), False
     if target._source == "log_likelihood":
         split = observing.scalar(raw, space.parameters.size)
     else:
