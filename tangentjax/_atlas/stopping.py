@@ -14,6 +14,7 @@ from .._core.lean import computed_once
 from .._core.stages import stage
 from .._core.trees import choose
 from .._geometry.evaluation import GRAIN, num_slots
+from .audit import REMEMBERED_PROBES
 from .monitoring import (
     AMPLE_EFFICIENCY,
     FAIR_EFFICIENCY,
@@ -40,6 +41,7 @@ _CHARTING_ROUNDS = 2  # after which such an emulator may be preferred to more ch
 _EARLY_DOUBT = 3  # the factor by which the first errors overstate what enough charts would cost
 _FAULTY_ERROR = 0.85  # of its limit
 _MOST_RESTARTS = 5
+_EARLY_PROGRESS, _MOST_FALSE_STARTS = 0.25, 2
 _PITTANCE = 16 * GRAIN  # evaluations, too few for another batch
 _LEAST_INSIDE = 1e-3  # share of the tries, below which drawing has broken down
 
@@ -122,7 +124,23 @@ def _review_keeping(
     able = (left >= cost) & (audit_left >= jnp.minimum(cost, limits.least_audit))
     able &= (monitor.restarts < _MOST_RESTARTS) & ~monitor.runs_off
     restart = able & (rough | undefined | (uncovered & can_learn))
-    return choose(restart, (again, Totals.zero()), (monitor._replace(running=~over), totals))
+    anew = monitor._replace(restarts=monitor.restarts + 1), Totals.zero()
+    onward = choose(
+        _is_false_start(monitor, totals, limits, progress), anew, (monitor._replace(running=~over), totals)
+    )
+    return choose(restart, (again, Totals.zero()), onward)
+
+
+def _is_false_start(monitor: Monitor, totals: Totals, limits: Limits, progress: jax.Array) -> jax.Array:
+    """Whether the first kept draws had too few true values, and are cheap to replace.
+
+    The last charts can spoil the surrogate unseen. Later draws would dilute that error enough to pass, but a
+    mode that those batches lack would stay short of its share.
+    """
+    rough = (totals.sums.error > error_limit(monitor.size)) & (totals.sums.probes >= REMEMBERED_PROBES)
+    left = jnp.minimum(limits.evaluations - monitor.evaluations, limits.most_audit - monitor.ledger.audit)
+    able = (left >= monitor.finishing(limits)[1]) & (monitor.restarts < _MOST_FALSE_STARTS)
+    return rough & able & (progress < _EARLY_PROGRESS)
 
 
 def _learning_again(monitor: Monitor, limits: Limits, bar: Any = np.False_) -> Monitor:
