@@ -151,3 +151,11 @@ def test_faults_under_a_trace_become_a_status_and_nan_weights():
 @METHODS
 def test_one_sample_is_possible(method):
     assert tj.upsample(KEY, decay_target(), DRAWS, 1, method=method).samples.shape == (1, 2)
+
+
+@pytest.mark.parametrize("like", [None, DATA.shape], ids=["left out", "a shape"])
+@pytest.mark.parametrize("data", [DATA, {"flux": DATA}], ids=["array", "dict"])
+def test_a_black_box_without_the_likeness_of_its_data_is_told_the_cure(like, data):
+    box = tj.BlackBox(lambda _: data, like)
+    with pytest.raises(ValueError, match="like=data"):
+        tj.sample(KEY, tj.Target(box, data, 0.2, bounds=BOUNDS))

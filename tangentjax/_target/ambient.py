@@ -106,16 +106,21 @@ def _stack_like(tree: PyTree, paths: list[str]) -> PyTree:
 
 
 def _check_data(data: dict[str, Any], prediction: dict[str, Any]) -> None:
+    # What a BlackBox seems to return if `like` is left out, or is given a shape.
+    is_tiny = sum(leaf.size for leaf in prediction.values()) <= max(
+        (x.ndim for x in data.values()), default=0
+    )
+    hint = is_tiny * " A `BlackBox` returns the shapes of its `like`, so write BlackBox(function, like=data)."
     if set(data) != set(prediction):
         raise ValueError(
             f"`data` is {describe(data)}, but `alpha` returns {describe(prediction)}. "
-            "Give both the same structure."
+            f"Give both the same structure.{hint}"
         )
     for path, leaf in prediction.items():
         if data[path].shape != leaf.shape and not data[path].size == leaf.size == 1:
             raise ValueError(
                 f"`data` has shape {data[path].shape}{path and f' at {path!r}'}, but `alpha` returns shape "
-                f"{leaf.shape}. Reshape one of them so that they agree."
+                f"{leaf.shape}. Reshape one of them so that they agree.{hint}"
             )
         if jnp.iscomplexobj(data[path]) and not jnp.iscomplexobj(leaf):
             raise ValueError("`data` is complex, but `alpha` is real. Make `alpha` return complex values.")
