@@ -149,6 +149,10 @@ class Monitor(NamedTuple):
         """The longer scouts have gone on finding mass, the longer they must fail to."""
         return QUIET_ROUNDS + jnp.minimum((self.discoveries >> 1), 3 * QUIET_ROUNDS)
 
+    def affordable_audit(self, limits: Limits) -> jax.Array:
+        """The true values that kept draws may still take."""
+        return jnp.minimum(limits.evaluations - self.evaluations, limits.most_audit - self.ledger.audit)
+
     def goal(self, limits: Limits) -> jax.Array:
         cost = draws_for(limits.num_samples, self.efficiency) * self.needed_share
         cost /= jnp.maximum(limits.num_samples, USUAL_SAMPLES)

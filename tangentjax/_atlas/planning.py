@@ -141,7 +141,7 @@ def _to_keep(monitor: Monitor, totals: Totals, limits: Limits, batcher: Batcher)
     affordable = left / jnp.maximum(monitor.needed_share, 1e-9) / _HEADROOM
     wanted = jnp.maximum(jnp.minimum(wanted, affordable), unfilled) + SURPLUS_DRAWS
 
-    available = jnp.minimum(left, limits.most_audit - monitor.ledger.audit)
+    available = monitor.affordable_audit(limits)
     most = available * jnp.minimum(slots * monitor.inside / wanted, 1)
     most = jnp.minimum(jnp.maximum(most, batcher.stride(GRAIN)), available)
     # If the surrogate needs no help, the audit's calls are spread over however many batches there are.
@@ -153,8 +153,7 @@ def _with_lessons(
     draws: _Draws, monitor: Monitor, totals: Totals, limits: Limits, batcher: Batcher
 ) -> tuple[_Draws, Duties]:
     """True values are worth most to the emulator early, and in batches that at most double its examples."""
-    tuition, audit_left = monitor.tuition, limits.most_audit - monitor.ledger.audit
-    available = jnp.minimum(limits.evaluations - monitor.evaluations, audit_left)
+    tuition, available = monitor.tuition, monitor.affordable_audit(limits)
     to_draw = monitor.finishing(limits)[0] - totals.draws
     allowed, likely = (monitor.may_emulate(limits) & each for each in (monitor.keeping, monitor.futile))
     early = ~monitor.keeping & (monitor.learned >= LEAST_ROUNDS) & ~limits.are_given

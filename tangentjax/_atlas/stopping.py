@@ -138,9 +138,8 @@ def _is_false_start(monitor: Monitor, totals: Totals, limits: Limits, progress: 
     mode that those batches lack would stay short of its share.
     """
     rough = (totals.sums.error > error_limit(monitor.size)) & (totals.sums.probes >= REMEMBERED_PROBES)
-    left = jnp.minimum(limits.evaluations - monitor.evaluations, limits.most_audit - monitor.ledger.audit)
-    able = (left >= monitor.finishing(limits)[1]) & (monitor.restarts < _MOST_FALSE_STARTS)
-    return rough & able & (progress < _EARLY_PROGRESS)
+    able = monitor.affordable_audit(limits) >= monitor.finishing(limits)[1]
+    return rough & able & (monitor.restarts < _MOST_FALSE_STARTS) & (progress < _EARLY_PROGRESS)
 
 
 def _learning_again(monitor: Monitor, limits: Limits, bar: Any = np.False_) -> Monitor:
