@@ -90,6 +90,17 @@ def test_each_mode_gets_its_share_of_a_chain():
     assert abs((chain.samples[:, 0] < 0).mean() - share) < SIGMAS * np.sqrt(share / chain.ess[0])
 
 
+def test_chains_that_jump_freely_between_modes_are_not_thinned_as_if_stuck():
+    target = tj.Target(lambda x: jnp.array([x[0] ** 2, x[1]]), np.array([4.0, 0]), 0.1, bounds=(-3, 3))
+    chain = tj.run_chain(KEY, target, [1, 1], 2000)
+    # Three steps in ten choose a mode afresh, which is an autocorrelation time of under six.
+    assert chain.ok
+    assert chain.thin < 50
+    sides = np.sign(chain.samples[:, 0]).reshape(-1, 8)
+    assert abs(sides.mean()) < SIGMAS / np.sqrt(sides.size)
+    assert abs((sides[1:] * sides[:-1]).mean()) < SIGMAS / np.sqrt(sides[1:].size)
+
+
 def test_a_mode_that_the_chains_seldom_visit_is_noticed():
     modes = Modes(None, jnp.array([0.95, 0.05]))
     assert modes.are_missed(jnp.array([1000, 2]))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._core.batching import Batcher
 from .._core.factoring import whitening
@@ -104,6 +105,11 @@ class _Window(NamedTuple):
     kept: Any
     thin: Any
 
+    @classmethod
+    def of(cls, *counts: Any) -> "_Window":
+        """In one type, since another would compile the kernel again."""
+        return cls(*(np.int32(n) if isinstance(n, int) else n.astype(np.int32) for n in counts))
+
 
 def run(
     key: jax.Array, model: Model, search: Search, plan: Plan, batcher: Batcher, progress: Progress
@@ -114,18 +120,23 @@ def run(
 
     def window(index: Any, state: tuple[_Chains, Calls]) -> tuple[_Chains, Calls]:
         progress("warming up the base chain", state)
-        chains, calls = advance(_Window(index, plan.window_kept, plan.window_thin), state)
-        # The last window tunes the step to the final metric.
-        return _adapt_metric(chains, labels, model.domain, index < _WINDOWS - 1, plan), calls
+        this = _Window.of(index, plan.window_kept, plan.window_thin)
+        chains, calls = advance(this, state)
+        return _adapt_metric(chains, labels, model.domain, this.number, plan), calls
 
     chains, calls = repeat(window, _WINDOWS, (chains, search.calls))
-    thin = _thinning(chains.draws, model.domain, modes, plan) if plan.thin is None else plan.thin
+    thin = plan.thin
+    if thin is None:
+        # Warm-up has no jumps, so there the chains would seem stuck. With one mode this takes no step.
+        trial = _Window.of(_WINDOWS + 1, _length_with_jumps(modes, plan), plan.window_thin)
+        chains, calls = advance(trial, (chains, calls))
+        thin = _thinning(chains.draws, model.domain, modes, plan)
     progress("drawing the base chain", chains)
-    chains, calls = advance(_Window(_WINDOWS, plan.kept, thin), (chains, calls))
+    chains, calls = advance(_Window.of(_WINDOWS, plan.kept, thin), (chains, calls))
     return _summarise(chains, model, modes, (thin, calls, search), plan)
 
 
-@stage(static=("plan",))
+@stage(work="brief", static=("plan",))
 def _start(peaks: Peaks, plan: Plan) -> tuple[_Chains, Modes, jax.Array]:
     modes = Modes.of(peaks)
     labels = modes.seats(plan.num_chains)
@@ -151,7 +162,7 @@ def _advance(
 ) -> tuple[_Chains, Calls]:
     """The lengths are traced, so that warm-up and drawing share one compiled kernel."""
     (chains, calls), key = state, jax.random.fold_in(key, window.number)
-    settled = jnp.asarray(window.number == _WINDOWS)
+    settled = jnp.asarray(window.number >= _WINDOWS)
 
     def one_chain(arguments: tuple[jax.Array, _Chains]) -> _Chains:
         label, chain = arguments
@@ -185,8 +196,8 @@ def _unwrapped(draws: jax.Array, domain: Domain) -> jax.Array:
     return domain.around(draws.reshape(-1, draws.shape[-1])).wrap(draws)
 
 
-@stage(static=("plan",))
-def _adapt_metric(chains: _Chains, labels: jax.Array, domain: Domain, wanted: bool, plan: Plan) -> _Chains:
+@stage(work="brief", static=("plan",))
+def _adapt_metric(chains: _Chains, labels: jax.Array, domain: Domain, window: Any, plan: Plan) -> _Chains:
     """Moves each chain's metric towards the inverse covariance of all the chains in its mode."""
     draws = _unwrapped(chains.draws[:, : plan.window_kept], domain)
     size = draws.shape[-1]
@@ -202,18 +213,24 @@ def _adapt_metric(chains: _Chains, labels: jax.Array, domain: Domain, wanted: bo
         return add_roots(matmul(whitening(trust * covariance + (1 - trust) * jnp.eye(size)), root))
 
     root = jax.vmap(adapt)(chains.tuning.root, labels)
-    root = choose(wanted & jnp.isfinite(root).all((1, 2)), root, chains.tuning.root)
+    # The last window tunes the step to the final metric.
+    root = choose((window < _WINDOWS - 1) & jnp.isfinite(root).all((1, 2)), root, chains.tuning.root)
     return chains._replace(tuning=chains.tuning._replace(root=root))
 
 
-@stage(static=("plan",))
+@stage(work="brief", static=("plan",))
+def _length_with_jumps(modes: Modes, plan: Plan) -> jax.Array:
+    return jnp.where(modes.several, plan.window_kept, 0)
+
+
+@stage(work="brief", static=("plan",))
 def _thinning(draws: jax.Array, domain: Domain, modes: Modes, plan: Plan) -> jax.Array:
     time = autocorrelation_time(_unwrapped(draws[:, : plan.window_kept], domain)).max() * plan.window_thin
     least = jnp.where(modes.several, _THINNING_FOR_JUMPS, 1)
     return jnp.ceil(jnp.clip(_THINNING_MARGIN * time, least, _MOST_THINNING)).astype(int)
 
 
-@stage(static=("plan",))
+@stage(work="brief", static=("plan",))
 def _summarise(
     chains: _Chains, model: Model, modes: Modes, history: tuple[Any, Calls, Search], plan: Plan
 ) -> Chain:
