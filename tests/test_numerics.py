@@ -139,6 +139,15 @@ def test_a_tall_matrix_is_shortened_without_a_change_in_its_gram_matrix():
     np.testing.assert_allclose(short.T @ short, rows.T @ rows, rtol=1e-9)
 
 
+@pytest.mark.parametrize("length", [1001, 200_003])
+def test_qr_in_pieces_is_a_qr_even_of_a_singular_matrix(length):
+    rows = np.random.default_rng(0).standard_normal((length, 8)) * 10.0 ** np.arange(8)
+    rows[:, 2], rows[:, 5] = 0, rows[:, 1]
+    frame, root = map(np.asarray, factoring.qr(jnp.asarray(rows)))
+    np.testing.assert_allclose(frame.T @ frame, np.eye(8), atol=1e-12)
+    assert (np.abs(frame @ np.triu(root) - rows).max(0) <= 1e-12 * np.linalg.norm(rows, axis=0)).all()
+
+
 @pytest.mark.parametrize("shape", [(3, 0), (3, 1), (5, 4, 16), (2, 64), (65, 2)])
 @pytest.mark.parametrize("axis", [0, -1])
 def test_a_short_sum_is_a_sum_with_its_derivatives(shape, axis):

@@ -62,7 +62,7 @@ cholesky = singly(_cholesky)
 invert_lower = singly(_invert_lower)
 whitening = singly(lambda matrix: _invert_lower(_cholesky(matrix)))  # W, with W^T W the inverse
 upper_root = singly(partial(jnp.linalg.qr, mode="r"))
-qr = singly(lambda matrix: tuple(jnp.linalg.qr(matrix)))
+_qr = singly(lambda matrix: tuple(jnp.linalg.qr(matrix)))
 svd = singly(lambda matrix: tuple(jnp.linalg.svd(matrix)))
 eigh = singly(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
 invert = singly(jnp.linalg.inv)
@@ -73,17 +73,31 @@ def invert_positive(matrix: jax.Array) -> jax.Array:
     return matmul(transpose(root), root)
 
 
-def shortened(rows: jax.Array) -> jax.Array:
-    """Fewer rows with the same Gram matrix, by QR in pieces (Demmel et al. 2012), if they are very many.
+def _in_pieces(rows: jax.Array, most_entries: int) -> jax.Array | None:
+    """A tall matrix as a stack that is padded with zeros, for QR in pieces (Demmel et al. 2012).
 
     LAPACK would use threads for the whole, and can then be twenty times slower on a busy machine.
     """
     size = rows.shape[1]
-    if rows.size <= 2 * _UNTHREADED or size > _MOST_COLUMNS or jax.default_backend() != "cpu":
-        return rows
-    length = _UNTHREADED // size
-    pieces = jnp.pad(rows, ((0, -len(rows) % length), (0, 0))).reshape(-1, length, size)
-    return upper_root(pieces).reshape(-1, size)
+    if rows.size <= most_entries or size > _MOST_COLUMNS or jax.default_backend() != "cpu":
+        return None
+    count = -(-len(rows) // (_UNTHREADED // size))
+    return jnp.pad(rows, ((0, -len(rows) % count), (0, 0))).reshape(count, -1, size)
+
+
+def shortened(rows: jax.Array) -> jax.Array:
+    """Fewer rows with the same Gram matrix, if they are very many."""
+    pieces = _in_pieces(rows, 2 * _UNTHREADED)
+    return rows if pieces is None else upper_root(pieces).reshape(-1, rows.shape[1])
+
+
+def qr(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
+    pieces, size = _in_pieces(rows, _UNTHREADED), rows.shape[1]
+    if pieces is None:
+        return _qr(rows)
+    frames, roots = _qr(pieces)
+    turns, root = qr(roots.reshape(-1, size))
+    return matmul(frames, turns.reshape(roots.shape)).reshape(-1, size)[: len(rows)], root
 
 
 def absolute_value(matrix: jax.Array) -> jax.Array:
