@@ -81,6 +81,14 @@ def test_a_first_call_compiles_each_stage_once_and_ahead(caplog):
     known.assert_compiled_once_and_ahead(caplog, "climb", "evaluate", "make_charts", "conclude", "_assemble")
 
 
+@pytest.mark.slow
+def test_a_chain_and_its_projection_compile_each_stage_once_and_ahead(caplog):
+    target = decay_target(lambda x: x[0] * jnp.exp(-TIMES) ** x[1])
+    with known.without_a_cache_on_two_cores(), caplog.at_level("DEBUG", "jax._src.dispatch"):
+        assert tj.sample(KEY, target, [2, 1], method=tj.Projection()).diagnostics.ok
+    known.assert_compiled_once_and_ahead(caplog, "climb", "_advance", "_reduce", "_spread")
+
+
 @pytest.mark.parametrize("work", ["brief", "usual", "heavy", "model"])
 def test_a_stage_that_may_hold_the_users_code_takes_a_barrier_in_a_small_loop(work):
     def halve(x):

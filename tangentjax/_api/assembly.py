@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from .._atlas.finished import Finished
 from .._core.batching import Batcher
 from .._core.gradients import frozen, without_derivative
+from .._core.selecting import choice, shares
 from .._core.stages import stage
 from .._core.status import Fault, flag, is_fatal
 from .._core.trees import is_traced
@@ -19,6 +20,7 @@ from .._target.model import Model
 from .posterior import Posterior
 
 _ROUNDING_LIMIT = 0.05  # in standard deviations, or in log density
+_FEW = 1009  # samples that give a rough spread; a prime, since Projection's go round their base
 _NUDGE = 1e-5  # of the data, by which their size against the noise is measured
 
 
@@ -61,7 +63,8 @@ def _rounding(model: Model, draws: Draws, ess: jax.Array) -> jax.Array:
         noise = signal + len(observation.data) / 2
     else:
         noise = jnp.nan_to_num(jnp.abs(draws.log_evidence))
-    spread = WeightedSamples(draws.samples, draws.log_weights, None, model.domain, None)._std()  # type: ignore[arg-type]
+    few = draws.samples[choice(shares(draws.log_weights), (jnp.arange(_FEW) + 0.5) / _FEW)]
+    spread = WeightedSamples(few, jnp.zeros(_FEW), None, model.domain, None)._std()  # type: ignore[arg-type]
     coarse = (model.epsilon * jnp.abs(point) > _ROUNDING_LIMIT * spread).any() & (ess > 10)
     return flag(Fault.ROUNDING, (model.epsilon * noise > _ROUNDING_LIMIT) | coarse)
 

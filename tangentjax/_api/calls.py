@@ -5,25 +5,21 @@ import os
 from typing import Any
 
 import jax
-import numpy as np
 
 from .._atlas.method import Options, Request
-from .._atlas.options import MOST_EVALUATIONS, Atlas
-from .._chain import run
+from .._atlas.options import Atlas
 from .._chain.kernels import MALA, Kernel
 from .._chain.run import Chain, Plan
-from .._core import chance, checks
+from .._core import checks
 from .._core.batching import Batcher
 from .._core.gradients import frozen, without_derivative
 from .._core.progress import Progress
 from .._core.stages import stage
 from .._core.status import Fault, announce, flag, raise_if_fatal
 from .._core.trees import PyTree
-from .._geometry.base import Base, for_plots
-from .._posterior.draws import Draws
-from .._projection.method import Projection, project
+from .._geometry.base import Base
+from .._projection.method import Projection
 from .._readers.base import read_base, read_weights
-from .._search import search, state
 from .._target.model import Model
 from .._target.starts import refuse_outside
 from .._target.tangents import Tangents
@@ -31,7 +27,7 @@ from .._target.target import Target, bind, faults, layout_of, start_of
 from . import limits
 from .assembly import assemble
 from .posterior import Posterior
-from .running import run_atlas
+from .running import run_atlas, run_chains, run_projection
 
 _NUM_CHAINS = 8
 _WARMUP = 1000
@@ -89,12 +85,12 @@ def sample(
             posterior = assemble(model, draws, atlas, faults(target), batcher)
         else:
             chain_key, projection_key = jax.random.split(key)
-            chain = _chain(dataclasses.replace(request, key=chain_key), plan, batcher, report)
+            chain = run_chains(dataclasses.replace(request, key=chain_key), plan, batcher, report)
             base = Base(
                 refuse_outside(Fault.BASE_OUTSIDE, request.model, model.layout.flatten("base", chain.samples))
             )
             report("projecting", base)
-            draws = _project(projection_key, request.model, base, method, num_samples, batcher)
+            draws = run_projection(projection_key, request.model, base, method, num_samples, batcher)
             # The base is from this target, whatever it looks like.
             draws = dataclasses.replace(
                 draws, status=draws.status & ~int(Fault.FOREIGN_BASE), calls=draws.calls.plus(chain._calls)
@@ -164,7 +160,7 @@ def upsample(
             draws, atlas = run_atlas(request, Options(method, num_samples, batcher), report, checkpoint)
         else:
             report("projecting", given)
-            draws, atlas = _project(key, fixed, given, method, num_samples, batcher), None
+            draws, atlas = run_projection(key, fixed, given, method, num_samples, batcher), None
     if chain is not None:
         status |= chain._status & ~(0 if atlas is None else _MENDED_BY_ATLAS)
         draws = dataclasses.replace(draws, calls=draws.calls.plus(chain._calls))
@@ -219,7 +215,7 @@ def run_chain(
         3 * plan.num_draws * start.nbytes, f"Holding {plan.num_draws:,} draws", "Lower `num_draws`"
     )
     with Progress(progress) as report:
-        chain = _chain(
+        chain = run_chains(
             frozen(Request(key, model, start, None, init is not None, num_starts, None)),
             plan,
             batcher,
@@ -259,29 +255,6 @@ def _prepare(target: Target, init: PyTree, batcher: Batcher) -> tuple[Model, jax
     _check_target(target)
     model, start = start_of(target, init)
     return limits.fit_passes(model, batcher), start
-
-
-def _chain(request: Request, plan: Plan, batcher: Batcher, progress: Progress) -> Chain:
-    search_key, chain_key = jax.random.split(request.key)
-    effort = state.Effort.of(request.num_starts, np.int32(MOST_EVALUATIONS), request.trust_init)
-    progress("searching for modes", request.init)
-    found = search.run(
-        chance.seed_of(search_key),
-        request.model,
-        search.begin(request.model, request.init),
-        effort,
-        batcher,
-        lambda _: None,
-    )
-    chain = run.run(chain_key, request.model, found, plan, batcher, progress)
-    return dataclasses.replace(chain, _status=chain._status | state.faults(found, effort))
-
-
-def _project(
-    key: jax.Array, model: Model, base: Base, method: Projection, num_samples: int, batcher: Batcher
-) -> Draws:
-    draws = project(key, model, base, frozen(method), num_samples, batcher)
-    return dataclasses.replace(draws, base=for_plots(jax.random.fold_in(key, 1), base))
 
 
 _strays = stage(lambda domain, points: flag(Fault.BASE_OUTSIDE, ~domain.contains(points).all()))

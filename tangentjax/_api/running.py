@@ -1,6 +1,9 @@
 """Runs a method on a bound model: under a trace, or from Python with progress and a checkpoint."""
 
+import contextlib
+import dataclasses
 import os
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -10,12 +13,37 @@ import numpy as np
 from .._atlas import method
 from .._atlas.finished import Finished
 from .._atlas.method import Options, Request, Run
+from .._atlas.options import MOST_EVALUATIONS
+from .._chain import run as chains
+from .._chain.run import Chain, Plan
+from .._core import chance
+from .._core.batching import Batcher
+from .._core.gradients import frozen
 from .._core.progress import Progress
 from .._core.rehearsal import compilers, rehearse
 from .._core.stages import inside_trace
+from .._core.trees import PyTree
+from .._geometry.base import Base
 from .._output.checkpoints import Checkpoint
 from .._posterior.draws import Draws
+from .._projection.method import Projection, project
+from .._search import search
+from .._search.state import Effort, faults
+from .._target.model import Model
 from .assembly import rehearse_assembly
+
+
+@contextlib.contextmanager
+def _compiling_ahead(
+    rehearsed: Any, arguments: tuple[PyTree, ...], batcher: Batcher, progress: Progress
+) -> Iterator[None]:
+    """For a block that calls the stages of `rehearsed(*arguments)`."""
+    with compilers():
+        # A trace cannot tell where on a mesh each array will lie.
+        if batcher.mesh is None and not inside_trace(arguments):
+            progress("compiling")
+            rehearse(rehearsed, *arguments)
+        yield
 
 
 def run_atlas(
@@ -39,12 +67,10 @@ def run_atlas(
             progress(_describe(run, request.model.size))
 
     run = Run() if file is None else file.resume()
-    # A trace cannot tell where on a mesh each array will lie, nor which stages a saved run has left.
-    if options.batcher.mesh is not None or run.building is not None:
+    # A trace cannot tell which stages a saved run has left.
+    if run.building is not None:
         return _whole(request, options, run, watch)
-    progress("compiling")
-    with compilers():
-        rehearse(_rehearsed, request, options)
+    with _compiling_ahead(_rehearsed, (request, options), options.batcher, progress):
         return _whole(request, options, run, watch)
 
 
@@ -69,6 +95,42 @@ def _traced(request: Request, options: Options) -> tuple[Draws, Finished]:
     return (
         jax.custom_batching.sequential_vmap(run)(request) if jax.default_backend() == "cpu" else run(request)
     )
+
+
+def run_chains(request: Request, plan: Plan, batcher: Batcher, progress: Progress) -> Chain:
+    with _compiling_ahead(_rehearsed_chains, (request, plan, batcher), batcher, progress):
+        return _chains(request, plan, batcher, progress)
+
+
+def _chains(request: Request, plan: Plan, batcher: Batcher, progress: Progress) -> Chain:
+    (search_key, chain_key), model = jax.random.split(request.key), request.model
+    effort = Effort.of(request.num_starts, np.int32(MOST_EVALUATIONS), request.trust_init)
+    progress("searching for modes", request.init)
+    begun = search.begin(model, request.init)
+    found = search.run(chance.seed_of(search_key), model, begun, effort, batcher, lambda _: None)
+    chain = chains.run(chain_key, model, found, plan, batcher, progress)
+    return dataclasses.replace(chain, _status=chain._status | faults(found, effort))
+
+
+@partial(jax.jit, static_argnames=("plan", "batcher"))
+def _rehearsed_chains(request: Request, plan: Plan, batcher: Batcher) -> None:
+    _chains(request, plan, batcher, Progress(False))
+
+
+def run_projection(
+    key: jax.Array, model: Model, base: Base, method: Projection, num_samples: int, batcher: Batcher
+) -> Draws:
+    arguments = key, model, base, frozen(method), num_samples, batcher
+    # The caller's line of progress stands, since compiling and projecting overlap.
+    with _compiling_ahead(_rehearsed_projection, arguments, batcher, Progress(False)):
+        return project(*arguments)
+
+
+@partial(jax.jit, static_argnames=("num_samples", "batcher"))
+def _rehearsed_projection(
+    key: jax.Array, model: Model, base: Base, method: Projection, num_samples: int, batcher: Batcher
+) -> None:
+    rehearse_assembly(model, project(key, model, base, method, num_samples, batcher))
 
 
 def _describe(run: Run, size: int) -> str:

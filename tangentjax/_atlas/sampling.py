@@ -11,7 +11,7 @@ from .._core.batching import Batcher
 from .._core.lean import log_sum_exp, quotient
 from .._core.linalg import diagonal
 from .._core.selecting import compact
-from .._core.stages import num_threads, side_by_side, stage
+from .._core.stages import num_hands, side_by_side, stage
 from .._geometry.evaluation import num_slots, work_on_draws
 from .._geometry.frame import Frame
 from .._target.domain import Domain
@@ -20,8 +20,6 @@ from . import mixture as mixtures
 from . import seams
 from .mixture import Density, Mixture, Tries
 from .surrogate import Estimate, Surrogate
-
-_MOST_HANDS = 4  # smaller ones would spend their time on setting up
 
 
 class Batch(NamedTuple):
@@ -85,7 +83,7 @@ def propose(
 def weigh(surrogate: Surrogate, density: Density, x: jax.Array, count: Any, batcher: Batcher) -> Batch:
     """Of the first `count` of (slots, s) points in the frame, which are dealt out to the cores."""
     shared = batcher.mesh is None and work_on_draws(x) != "brief" and is_reentrant(surrogate)
-    hands = 1 << min(num_threads(x), _MOST_HANDS).bit_length() - 1 if shared else 1
+    hands = num_hands(x) if shared else 1
     if hands == 1:
         return _weigh(np.int32(0), surrogate, density, x, count, 1, batcher)
     tasks = list(np.arange(hands, dtype=np.int32))

@@ -32,6 +32,7 @@ _LLVM: dict[str, dict[str, Any]] = {
     "heavy": _SOME_EFFORT,
     "model": {},
 }
+_MOST_HANDS = 4  # smaller ones would spend their time on setting up
 _nothing = jax.jit(lambda: 0)
 
 
@@ -116,6 +117,11 @@ def num_threads(arguments: PyTree) -> int:
     arrays = (leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array))
     platforms = [device.platform for device in {device for array in arrays for device in array.devices()}]
     return rehearsal.num_cores() if platforms == ["cpu"] and not jax.config.values["jax_disable_jit"] else 1
+
+
+def num_hands(arguments: PyTree) -> int:
+    """Into how many tasks a plain call deals its points: a power of two."""
+    return 1 << min(num_threads(arguments), _MOST_HANDS).bit_length() - 1
 
 
 def side_by_side(staged: Any, tasks: Sequence[PyTree], *shared: Any) -> list[PyTree]:
