@@ -22,7 +22,7 @@ PARTS = {
     "charts": "a chart's measured cost beside the counted one",
     "accuracy": "the small problems, awkward bases and more regressions",
     "honesty": "the verdicts of starved runs",
-    "timing": "first and warm calls, and many data sets under vmap",
+    "timing": "first and warm calls, cheap models, and many data sets under vmap",
     "scaling": "time and memory as the data and the samples grow",
     "paper": "the paper's examples, and Projection against NumPy",
 }

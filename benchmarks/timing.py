@@ -1,4 +1,4 @@
-"""First and later calls on the reference problems, and an injection campaign under vmap."""
+"""First and later calls, what calling a cheap model saves, and an injection campaign under vmap."""
 
 import json
 import sys
@@ -10,7 +10,15 @@ import numpy as np
 
 import tangentjax as tj
 
-from .common import SUITE, Request, in_fresh_process, problem, spectrum, table, timed, warm_seconds
+from .common import SUITE, Request, attempt, in_fresh_process, problem, spectrum, table, timed, warm_seconds
+from .hard_problems import HARD
+
+CHEAP = ("Thurber", "lynx_hare", "shells", "curved_sheet")
+WAYS = {
+    "default": {},
+    "with a budget": {"max_evaluations": 2_000_000},
+    "exact": {"method": tj.Atlas(exact=True)},
+}
 
 
 def measure(name: str, cache: str, repeats: str) -> list[float]:
@@ -48,8 +56,18 @@ def campaign_rows(count: int = 100):
     yield compile_seconds, seconds, looped, looped / seconds, ok.sum(), (jnp.abs(ranks - 0.5) < 0.45).mean()
 
 
+def cheap_rows(seeds: range):
+    for name in CHEAP:
+        case = HARD[name]() if name in HARD else problem(name)
+        for way, options in WAYS.items():
+            first = attempt(case, 0, cold=True, **options)[0]
+            runs = [attempt(case, seed, **options)[0] for seed in seeds]
+            medians = np.median([(run.seconds, run.evaluations, run.score) for run in runs], 0)
+            yield name, way, first.seconds, *medians
+
+
 def main(request: Request):
-    tables, names = request.select(("calls", "campaign"), SUITE)
+    tables, names = request.select(("calls", "campaign", "cheap"), SUITE)
     terms = jnp.asarray(np.random.default_rng(0).standard_normal((100_000, 1000)))
     log_sum_exp = jax.jit(lambda terms: jax.nn.logsumexp(terms, axis=1))
     print(f"\nLog-sum-exp over 100,000 x 1,000 terms: {warm_seconds(lambda: log_sum_exp(terms)):.2f} s")
@@ -57,6 +75,9 @@ def main(request: Request):
         header = ["compile, s", "jit(vmap(sample)), s", "a warm loop, s", "times faster", "ok"]
         header += ["truths inside the 90% interval"]
         table("100 data sets, d = 200, s = 4, 10,000 samples each", header, campaign_rows())
+    if "cheap" in tables:
+        header = ["problem", "way", "first call, s", "warm, s", "evaluations", "score"]
+        table("Cheap models, by what stands in for them", header, cheap_rows(request.seeds(3)))
     if "calls" in tables:
         header = ["problem", "s", "first sample", "with a full persistent cache"]
         table("Seconds for 100,000 samples", [*header, "warm sample", "warm upsample"], suite_rows(names))

@@ -19,8 +19,11 @@ import pytest
 from scipy import special, stats
 
 import tangentjax as tj
-from tangentjax._atlas.monitoring import draws_for
+from tangentjax._atlas.monitoring import Monitor, draws_for
+from tangentjax._atlas.options import UNLIMITED, Limits
+from tangentjax._atlas.tuition import Tuition
 from tangentjax._output.checkpoints import Checkpoint
+from tangentjax._target.model import Calls
 
 ROOT = Path(__file__).parent.parent
 SAVED = ROOT / "tests" / "saved"
@@ -186,6 +189,17 @@ def check_later_draws(posterior, target, folder):
     again = tj.load(folder / "posterior.npz", target=target).draw(key, count)
     np.testing.assert_array_equal(again.log_weights, more.log_weights)
     return more
+
+
+AMPLE_BUDGET = 2_000_000  # as many as a run may take anyway; without one, a cheap model has no emulator
+
+
+def accounts(size, evaluations=10**6):
+    """The monitor and the limits of a default run that has begun to keep its draws."""
+    no, yes = np.False_, np.True_
+    limits = Limits(evaluations, UNLIMITED, UNLIMITED, 600, UNLIMITED, 400, no, yes, 100_000, no)
+    monitor = Monitor.start(Calls().plus(Calls()), limits, size, Tuition.start(no, no))
+    return monitor._replace(keeping=yes), limits
 
 
 def stop_once_it_emulates(run, monkeypatch, path, widely=False):

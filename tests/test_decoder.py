@@ -19,7 +19,15 @@ from tangentjax._target.ambient import Ambient
 from tangentjax._target.observation import General
 from tangentjax._target.program import Program
 
-from .known import KEY, SAVED, check_evidence, check_later_draws, check_standard_normal, stop_once_it_emulates
+from .known import (
+    AMPLE_BUDGET,
+    KEY,
+    SAVED,
+    check_evidence,
+    check_later_draws,
+    check_standard_normal,
+    stop_once_it_emulates,
+)
 
 NUM_SAMPLES, SIZE, SIDE = 60_000, 5, 12.0
 # So many entries that the emulator keeps only their leading components, and one that is missing.
@@ -43,8 +51,9 @@ def folded_target(alpha=lambda theta: MIXING @ unfolded(theta)):
     return tj.Target(alpha, DATA, 1.0, bounds=(np.full(SIZE, -SIDE / 2), SIDE / 2))
 
 
-def run(target=None, **options):
-    return tj.upsample(KEY, target or folded_target(), exact_draws(), NUM_SAMPLES, **options)
+def run(target=None, max_evaluations=AMPLE_BUDGET, **options):
+    target = target or folded_target()
+    return tj.upsample(KEY, target, exact_draws(), NUM_SAMPLES, max_evaluations=max_evaluations, **options)
 
 
 def check_folded(result):

@@ -8,10 +8,12 @@ import pytest
 from scipy import stats
 
 import tangentjax as tj
+from tangentjax._api.calls import _prepare
 from tangentjax._core import soap
+from tangentjax._core.batching import Batcher
 
 from . import known
-from .known import KEY, SIGMAS, check_evidence, check_later_draws, stop_once_it_emulates
+from .known import AMPLE_BUDGET, KEY, SIGMAS, check_evidence, check_later_draws, stop_once_it_emulates
 
 NUM_SAMPLES, SIZE, WIDTH, SIDE = 60_000, 3, 0.02, 4.0
 DIRECTIONS = stats.uniform_direction(SIZE).rvs(200, np.random.default_rng(0))
@@ -29,8 +31,8 @@ def shell_target(ripple=0.0):
     return tj.Target.from_log_likelihood(log_likelihood, bounds=(np.full(SIZE, -SIDE / 2), SIDE / 2))
 
 
-def run(ripple=0.0, **options):
-    return tj.upsample(KEY, shell_target(ripple), DIRECTIONS, NUM_SAMPLES, **options)
+def run(ripple=0.0, budget=AMPLE_BUDGET, **options):
+    return tj.upsample(KEY, shell_target(ripple), DIRECTIONS, NUM_SAMPLES, max_evaluations=budget, **options)
 
 
 def check_shell(result, upper_share):
@@ -79,6 +81,38 @@ def test_a_run_that_is_broken_off_after_its_training_resumes_as_the_same_run(emu
     resumed = run(checkpoint=tmp_path / "run")
     np.testing.assert_array_equal(resumed.samples, emulated.samples)
     np.testing.assert_array_equal(resumed.log_weights, emulated.log_weights)
+
+
+@pytest.mark.slow
+def test_a_cheap_model_is_called_in_place_of_an_emulator_unless_its_checkpoint_has_one(
+    emulated, tmp_path, monkeypatch
+):
+    called = run(budget=None, checkpoint=tmp_path / "called")
+    assert called.diagnostics.ok and called._atlas.emulator is None
+    assert called.diagnostics.alpha_calls > emulated.diagnostics.alpha_calls
+    check_shell(called, 1 / 2)
+    np.testing.assert_array_equal(run(checkpoint=tmp_path / "called").log_weights, called.log_weights)
+
+    stop_once_it_emulates(run, monkeypatch, tmp_path / "emulated")
+    resumed = run(budget=None, checkpoint=tmp_path / "emulated")
+    assert resumed._atlas.emulator.true_share > 0
+    check_shell(resumed, 1 / 2)
+
+
+@pytest.mark.parametrize(
+    ("alpha", "is_cheap"),
+    [
+        (jnp.sin, True),
+        (lambda x: jnp.sin(x[:, None] * np.arange(10_000)).mean(1), False),
+        (lambda x: jax.lax.fori_loop(0, 10_000, lambda _, y: jnp.sin(y), x), False),
+        (lambda x: jax.pure_callback(np.sin, x, x, vmap_method="sequential"), False),
+        (tj.BlackBox(np.sin, np.zeros(2)), False),
+    ],
+    ids=["small", "large", "a loop", "a callback", "a black box"],
+)
+def test_only_a_small_model_that_hides_no_work_counts_as_cheap(alpha, is_cheap):
+    target = tj.Target(alpha, np.zeros(2), 1.0, bounds=(np.zeros(2), 1))
+    assert _prepare(target, None, Batcher())[0].is_cheap == is_cheap
 
 
 def test_the_optimiser_gets_far_closer_than_adam_on_a_badly_conditioned_problem():

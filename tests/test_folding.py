@@ -14,6 +14,7 @@ from tangentjax._search.symmetries import Symmetries
 from tangentjax._target.domain import Domain
 
 from .known import (
+    AMPLE_BUDGET,
     KEY,
     SIGMAS,
     check_evidence,
@@ -63,7 +64,7 @@ def test_the_wide_network_takes_over_on_mirrored_sheets_and_resumes(tmp_path, mo
     target = tj.Target(flattened, bounds=(np.full(size, -SIDE / 2), SIDE / 2))
 
     def run(**options):
-        return tj.sample(KEY, target, np.ones(size), **options)
+        return tj.sample(KEY, target, np.ones(size), max_evaluations=AMPLE_BUDGET, **options)
 
     stop_once_it_emulates(run, monkeypatch, path, widely=True)
     with np.load(path) as saved:

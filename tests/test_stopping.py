@@ -11,21 +11,17 @@ from jax.scipy.stats import norm
 import tangentjax as tj
 from tangentjax._atlas import rounds, stopping
 from tangentjax._atlas.audit import ErrorCurve
-from tangentjax._atlas.monitoring import Monitor
-from tangentjax._atlas.options import UNLIMITED, Limits
 from tangentjax._atlas.pool import Totals
 from tangentjax._core.trees import is_traced
-from tangentjax._target.model import Calls
 
-YES, NO = np.True_, np.False_
+from .known import accounts
 
 
 def reviewed(error=0.17, draws=11_000.0, probes=3000.0, restarts=0, evaluations=10**6):
     """By default the first batches missed a mode, and the later ones would dilute that below the limit."""
-    limits = Limits(evaluations, UNLIMITED, UNLIMITED, 600, UNLIMITED, 400, NO, YES, 100_000, NO)
+    monitor, limits = accounts(6, evaluations)
     rough = ErrorCurve.unknown()._replace(squared_error=0.1 * (1 - ErrorCurve.unknown().share))
-    monitor = Monitor.start(Calls().plus(Calls()), limits, 6, False)
-    monitor = monitor._replace(keeping=YES, curve=rough, restarts=np.int32(restarts))
+    monitor = monitor._replace(curve=rough, restarts=np.int32(restarts))
     sums = Totals.zero().sums._replace(covered=1.0, squared_error=2 * error**2, probes=probes)
     return stopping._review_keeping(monitor, Totals.zero()._replace(draws=draws, sums=sums), limits, 0.0)
 

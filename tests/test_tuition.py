@@ -6,11 +6,10 @@ import pytest
 
 from tangentjax._atlas import stopping
 from tangentjax._atlas.audit import ErrorCurve
-from tangentjax._atlas.monitoring import Monitor
-from tangentjax._atlas.options import UNLIMITED, Limits
 from tangentjax._atlas.pool import Totals
 from tangentjax._atlas.tuition import Duties, Standing, Tuition
-from tangentjax._target.model import Calls
+
+from .known import accounts
 
 YES, NO = np.True_, np.False_
 LEARNING, KEEPING = Standing(NO, YES, YES, NO, 0), Standing(YES, YES, NO, YES, 10**5)
@@ -71,11 +70,9 @@ def test_a_network_is_judged_by_all_of_its_audits_and_a_new_one_mostly_by_its_ow
     ids=["a gap in the proposal", "a large error", "a region of NaN"],
 )
 def test_a_restart_keeps_the_emulator_unless_it_is_at_fault(sums, truncated, is_kept):
-    limits = Limits(10**6, UNLIMITED, UNLIMITED, 600, UNLIMITED, 400, NO, YES, 100_000, NO)
+    monitor, limits = accounts(5)
     rough = ErrorCurve.unknown()._replace(squared_error=1 - ErrorCurve.unknown().share)
-    monitor = Monitor.start(Calls().plus(Calls()), limits, 5, True)._replace(
-        keeping=YES, curve=rough, tuition=tuition(9000, trained_on=8000)
-    )
+    monitor = monitor._replace(curve=rough, tuition=tuition(9000, trained_on=8000))
     totals = Totals.zero()
     totals = totals._replace(draws=1e5, truncated=truncated, sums=totals.sums._replace(covered=1.0, **sums))
 

@@ -37,7 +37,7 @@ from .rounds import Setting, State
 from .sampling import Sequences
 from .seeding import Planting, Seeds
 from .trained import Trained
-from .tuition import LEAST_SAMPLES
+from .tuition import LEAST_SAMPLES, Tuition
 
 _SEED_SHARE = 0.3  # of the budget that the search leaves
 
@@ -97,6 +97,11 @@ def effort_of(request: Request, options: Options) -> Effort | None:
     return Effort.of(request.num_starts, evaluations, request.trust_init, usual)
 
 
+def _spares_calls(request: Request) -> bool:
+    """A cheap model is quicker than its emulator, so it gets one only if a budget says that calls count."""
+    return request.max_evaluations is not None or not request.model.is_cheap
+
+
 def advance(request: Request, options: Options, run: Run, watch: Callable[[Run], None]) -> Run:
     """Carries a run on to its end. `watch` sees it after each step."""
     model, batcher = request.model, options.batcher
@@ -109,7 +114,7 @@ def advance(request: Request, options: Options, run: Run, watch: Callable[[Run],
             search = searching.run(
                 search_seed, model, search, effort, batcher, lambda state: watch(Run(state))
             )
-        building = begin(planting_seed, request, options, search)
+        building = begin(planting_seed, request, options, search, _spares_calls(request))
         raise_if_fatal(building.status)
         watch(Run(search, building))
 
@@ -130,15 +135,19 @@ def advance(request: Request, options: Options, run: Run, watch: Callable[[Run],
 _region = stage(Region.of)
 
 
-def begin(seed: jax.Array, request: Request, options: Options, search: Search | None) -> Building:
+def begin(
+    seed: jax.Array, request: Request, options: Options, search: Search | None, may_emulate: bool
+) -> Building:
     model, base, batcher = request.model, request.base, options.batcher
     sizes, limits = _sizes(request, options), limits_of(request, options)
     price = max(chart_cost(model, sizes.order).evaluations(model.size), 1)
     base_charts = 0 if base is None else min(len(base.points), options.atlas.max_base)
     selection = _select(seed, model.domain, base, search, limits.evaluations, price, base_charts, batcher)
     planting = seeding.plant(model, selection, sizes, batcher)
-    decoder = num_scores(model, batcher.memory), model.observation.ambient.size
-    decoder = decoder if decoder[0] and options.num_samples >= LEAST_SAMPLES else (0, 0)
+    decoder = None
+    if may_emulate and options.num_samples >= LEAST_SAMPLES:
+        scores = num_scores(model, batcher.memory)
+        decoder = scores, model.observation.ambient.size if scores else 0
     *parts, status = _begin(
         planting, search, effort_of(request, options), limits, options.num_samples, decoder
     )
@@ -168,14 +177,14 @@ def _begin(
     effort: Effort | None,
     limits: Limits,
     num_samples: int,
-    decoder: tuple[int, int],
+    decoder: tuple[int, int] | None,
 ) -> tuple[Any, ...]:
-    """`decoder` is the shape of the emulator's, or zeros."""
+    """`decoder` is the shape of the emulator's: zeros if it has none, and None for no emulator."""
     size, calls, status = planting.seeds.theta.shape[1], planting.calls, seeding.faults(planting)
     if search is not None and effort is not None:
         calls = calls.plus(search.calls)
         status |= faults(search, effort)
-    monitor = Monitor.start(calls, limits, size, any(decoder))
+    monitor = Monitor.start(calls, limits, size, Tuition.start(decoder is None, any(decoder or ())))
     # Under a trace a fatal fault cannot be raised, but it need not be worked on.
     monitor = monitor._replace(running=~is_fatal(status))
     return (
@@ -185,7 +194,7 @@ def _begin(
         Reservoir.empty(num_samples, size),
         Totals.zero(),
         monitor,
-        Emulator.blank(size, *decoder) if num_samples >= LEAST_SAMPLES else None,
+        decoder and Emulator.blank(size, *decoder),
         status,
     )
 

@@ -87,7 +87,7 @@ class Monitor(NamedTuple):
     stale: jax.Array  # rounds since that fell
 
     @classmethod
-    def start(cls, calls: Calls, limits: Limits, size: int, decodes: bool) -> "Monitor":
+    def start(cls, calls: Calls, limits: Limits, size: int, tuition: Tuition) -> "Monitor":
         none, zero, no = jnp.int32(0), jnp.zeros(()), jnp.array(False)
         return cls(
             ledger=Ledger(calls, none, none, none, none, none),
@@ -101,7 +101,7 @@ class Monitor(NamedTuple):
             efficiency=zero + FAIR_EFFICIENCY,
             inside=zero + 1,
             curve=ErrorCurve.unknown(),
-            tuition=Tuition.start(no, decodes),
+            tuition=tuition,
             covariance=jnp.eye(size),
             unreached=zero,
             missing=zero,

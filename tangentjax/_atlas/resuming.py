@@ -17,13 +17,13 @@ from .method import Options, Request, Run
 _SAME_DENSITY = 1e-6  # relative, or a hundred roundings of the model if that is more
 
 
-def shapes(request: Request, options: Options) -> Run:
+def shapes(request: Request, options: Options, may_emulate: bool) -> Run:
     """Of a run that has both its parts."""
 
     def started(request: Request) -> Run:
         searches = method.effort_of(request, options) is not None
         search = searching.begin(request.model, request.init) if searches else None
-        return Run(search, method.begin(chance.seed_of(request.key), request, options, search))
+        return Run(search, method.begin(chance.seed_of(request.key), request, options, search, may_emulate))
 
     return jax.eval_shape(started, request)
 

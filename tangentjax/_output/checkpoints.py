@@ -16,11 +16,11 @@ from . import identity
 from .slots import padded, trimmed
 
 FORMAT, VERSION = "tangentjax-checkpoint", 5
-_DECODES = "building/state/monitor/tuition/decodes"
+_EMULATOR, _DECODES = "building/state/emulator/", "building/state/monitor/tuition/decodes"
 # The records that each version added. In an older file they start from zeros.
 _ADDED_IN = {
     2: ("building/state/totals/scatter/",),
-    3: ("building/state/monitor/tuition/", "building/state/emulator/"),
+    3: ("building/state/monitor/tuition/", _EMULATOR),
     4: (_DECODES,),
     5: ("building/state/monitor/tuition/widened", "building/state/emulator/wide/"),
 }
@@ -74,11 +74,13 @@ class Checkpoint:
         archive.write(self._path, header, {name: trimmed(leaf) for name, leaf in _named(run).items()})
 
     def _decode(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Run:
-        shapes, parts = resuming.shapes(self._request, self._options), header["parts"]
+        lacking = sum((added for version, added in _ADDED_IN.items() if version > header["version"]), ())
+        # The file decides, since the run may have begun under another budget.
+        may_emulate = any(name.startswith(_EMULATOR) for name in (*arrays, *lacking))
+        shapes, parts = resuming.shapes(self._request, self._options, may_emulate), header["parts"]
         shapes = Run(*(part if name in parts else None for name, part in shapes._asdict().items()))
         if not arrays.get(_DECODES, False):
             shapes = resuming.without_decoder(shapes)
-        lacking = sum((added for version, added in _ADDED_IN.items() if version > header["version"]), ())
         leaves = [
             (np.zeros(like.shape) if name.startswith(lacking) else padded(arrays[name], like.shape)).astype(
                 like.dtype

@@ -12,7 +12,7 @@ from .domain import Domain
 from .layout import Layout
 from .observation import Observation
 from .probe import work_of
-from .program import Program, programs_in
+from .program import Program, is_reentrant, programs_in
 
 _SLIGHT_WORK = 5000
 
@@ -104,6 +104,11 @@ class Model:
     def is_slight(self) -> bool:
         """Whether a call is so little work that optimising its derivatives would cost more than it saves."""
         return sum(work_of(program.code) for program in programs_in(self)) <= _SLIGHT_WORK
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether a call takes about a microsecond or less. Sizes say nothing of what foreign code does."""
+        return self.is_slight and is_reentrant(self)
 
     def predict(self, theta: jax.Array) -> jax.Array:
         """The expensive part."""
