@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .common import Problem, cores
+from .nautilus_networks import quick_networks
 
 PRIOR_CELLS = 2**16  # so many that the steps in the tabulated prior are far below any feature of a posterior
 GROWTH = 1.25  # of the effective size, from one point of a curve to the next
@@ -80,15 +81,15 @@ def _prior_masses(case: Problem) -> dict[int, np.ndarray]:
 Results = Iterator[tuple[np.ndarray, np.ndarray, float]]
 
 
-def with_nautilus(cube: UnitCube, seed: int, live: int) -> Results:
+def _processes():
+    return multiprocessing.get_context("spawn").Pool(cores()) if cores() > 1 else contextlib.nullcontext()
+
+
+def with_nautilus(cube: UnitCube, seed: int, live: int, networks=_processes) -> Results:
     """Vectorised, with its networks trained on all cores, and keeping the points of its exploration."""
     import nautilus
 
-    with (
-        multiprocessing.get_context("spawn").Pool(cores())
-        if cores() > 1
-        else contextlib.nullcontext() as pool
-    ):
+    with networks() as pool:
         sampler = nautilus.Sampler(
             np.asarray,
             cube,
@@ -132,5 +133,6 @@ DEFAULTS = {"nautilus": partial(with_nautilus, live=2000), "dynesty": partial(wi
 # Fewer live points can be cheaper on one peak, and random walks can be where ellipsoids fit badly.
 VARIANTS = {
     "nautilus_small": partial(with_nautilus, live=500),
+    "nautilus_quick": partial(with_nautilus, live=500, networks=quick_networks),
     "dynesty_walk": partial(with_dynesty, sample="rwalk"),
 }
