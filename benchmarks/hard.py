@@ -14,7 +14,8 @@ def summary(outcomes: list[Outcome]) -> tuple:
     miss = np.abs(runs.miss)
     worst = (values[runs.ok].max() if runs.ok.any() else np.nan for values in (runs.score, miss))
     covered = (np.mean(miss <= errors * runs.reported_error) for errors in (1, 2))
-    return runs.ok.mean(), *worst, *covered, np.median(runs.evaluations), np.median(runs.seconds)
+    bias = np.mean(runs.miss / runs.reported_error)
+    return runs.ok.mean(), *worst, *covered, bias, np.median(runs.evaluations), np.median(runs.seconds)
 
 
 def main(request: Request):
@@ -30,7 +31,8 @@ def main(request: Request):
         yield "all", "", *summary([outcome for outcomes in found.values() for outcome in outcomes])
 
     header = ["problem", "s", "share ok", "worst score with ok", "worst evidence miss with ok"]
-    header += ["within 1 error", "within 2 errors", "median evaluations", "median seconds"]
+    header += ["within 1 error", "within 2 errors", "mean miss in errors"]
+    header += ["median evaluations", "median seconds"]
     table(f"{len(seeds)} seeds, from a naive guess", header, rows())
     wrong = [
         (name, seed, *run)
