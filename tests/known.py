@@ -197,7 +197,7 @@ AMPLE_BUDGET = 2_000_000  # as many as a run may take anyway; without one, a che
 def accounts(size, evaluations=10**6):
     """The monitor and the limits of a default run that has begun to keep its draws."""
     no, yes = np.False_, np.True_
-    limits = Limits(evaluations, UNLIMITED, UNLIMITED, 600, UNLIMITED, 400, no, yes, 100_000, no)
+    limits = Limits(evaluations, UNLIMITED, UNLIMITED, 600, UNLIMITED, 400, no, yes, 100_000, no, yes)
     monitor = Monitor.start(Calls().plus(Calls()), limits, size, Tuition.start(no, no))
     return monitor._replace(keeping=yes), limits
 

@@ -9,6 +9,7 @@ from scipy import stats
 
 import tangentjax as tj
 from tangentjax._api.calls import _prepare
+from tangentjax._atlas.options import Limits
 from tangentjax._core import soap
 from tangentjax._core.batching import Batcher
 
@@ -100,19 +101,29 @@ def test_a_cheap_model_is_called_in_place_of_an_emulator_unless_its_checkpoint_h
 
 
 @pytest.mark.parametrize(
-    ("alpha", "is_cheap"),
+    ("alpha", "network"),
     [
-        (jnp.sin, True),
-        (lambda x: jnp.sin(x[:, None] * np.arange(10_000)).mean(1), False),
-        (lambda x: jax.lax.fori_loop(0, 10_000, lambda _, y: jnp.sin(y), x), False),
-        (lambda x: jax.pure_callback(np.sin, x, x, vmap_method="sequential"), False),
-        (tj.BlackBox(np.sin, np.zeros(2)), False),
+        pytest.param(jnp.sin, None, id="small"),
+        pytest.param(lambda x: jnp.sin(x[:, None] * np.arange(1000)).mean(1), "narrow", id="middling"),
+        pytest.param(lambda x: jnp.sin(x[:, None] * np.arange(100_000)).mean(1), "wide", id="large"),
+        pytest.param(lambda x: jax.lax.fori_loop(0, 100, lambda _, y: jnp.sin(y), x), "narrow", id="a loop"),
+        pytest.param(
+            lambda x: jax.lax.fori_loop(0, 10**4, lambda _, y: jnp.sin(y), x), "wide", id="a long one"
+        ),
+        pytest.param(
+            lambda x: jax.lax.while_loop(lambda y: y[0] > 0.1, jnp.sin, x), "wide", id="an open one"
+        ),
+        pytest.param(
+            lambda x: jax.pure_callback(np.sin, x, x, vmap_method="sequential"), "wide", id="callback"
+        ),
+        pytest.param(tj.BlackBox(np.sin, np.zeros(2)), "wide", id="a black box"),
     ],
-    ids=["small", "large", "a loop", "a callback", "a black box"],
 )
-def test_only_a_small_model_that_hides_no_work_counts_as_cheap(alpha, is_cheap):
-    target = tj.Target(alpha, np.zeros(2), 1.0, bounds=(np.zeros(2), 1))
-    assert _prepare(target, None, Batcher())[0].is_cheap == is_cheap
+def test_the_work_that_a_call_may_hide_decides_which_network_is_worth_training(alpha, network):
+    model = _prepare(tj.Target(alpha, np.zeros(2), 1.0, bounds=(np.zeros(2), 1)), None, Batcher())[0]
+    assert model.is_cheap == (network is None)
+    assert Limits.of(tj.Atlas(), model, NUM_SAMPLES, None).may_widen == (network == "wide")
+    assert Limits.of(tj.Atlas(), model, NUM_SAMPLES, AMPLE_BUDGET).may_widen
 
 
 def test_the_optimiser_gets_far_closer_than_adam_on_a_badly_conditioned_problem():

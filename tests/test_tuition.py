@@ -12,7 +12,7 @@ from tangentjax._atlas.tuition import Duties, Standing, Tuition
 from .known import accounts
 
 YES, NO = np.True_, np.False_
-LEARNING, KEEPING = Standing(NO, YES, YES, NO, 0), Standing(YES, YES, NO, YES, 10**5)
+LEARNING, KEEPING = Standing(NO, YES, YES, NO, 0, YES), Standing(YES, YES, NO, YES, 10**5, YES)
 
 
 def tuition(values=0, trained_on=0, widened=NO):
@@ -36,6 +36,7 @@ def test_with_examples_in_hand_a_poor_narrow_network_gives_way_at_once():
     tried = tuition(41_000, trained_on=40_000)
     assert duties(tried, KEEPING) == {"train", "emulate", "remember", "trial", "wide"}
     assert duties(tried, KEEPING, share=0.3) == {"emulate", "remember"}
+    assert duties(tried, KEEPING._replace(may_widen=NO)) == {"emulate", "remember"}
 
 
 def test_examples_from_learning_do_not_put_off_the_next_training():

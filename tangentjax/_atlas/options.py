@@ -117,6 +117,7 @@ class Limits(NamedTuple):
     exact_if_undefined: Any
     num_samples: Any
     are_given: Any  # whether the user set any of the atlas's own
+    may_widen: Any  # the emulator, whose wide network trains for longer than most models take to finish
 
     @classmethod
     def of(cls, atlas: Atlas, model: Model, num_samples: int, max_evaluations: Any) -> "Limits":
@@ -138,6 +139,7 @@ class Limits(NamedTuple):
             np.bool_(atlas.exact_if_undefined),
             cap(num_samples),
             np.bool_(atlas._is_capped or fixed_audit or atlas.rounds is not None),
+            np.bool_(max_evaluations is not None or model.is_dear),
         )
 
 

@@ -157,7 +157,8 @@ def _with_lessons(
     to_draw = monitor.finishing(limits)[0] - totals.draws
     allowed, likely = (monitor.may_emulate(limits) & each for each in (monitor.keeping, monitor.futile))
     early = ~monitor.keeping & (monitor.learned >= LEAST_ROUNDS) & ~limits.are_given
-    standing = Standing(allowed, likely, early, monitor.emulating & monitor.keeping, monitor.ledger.audit)
+    in_use = monitor.emulating & monitor.keeping
+    standing = Standing(allowed, likely, early, in_use, monitor.ledger.audit, limits.may_widen)
     duties = tuition.duties(standing, to_draw, monitor.needed_share, available)
 
     most = jnp.maximum(jnp.minimum(tuition.values, monitor.ledger.audit) * ~duties.trial, tuition.lesson)

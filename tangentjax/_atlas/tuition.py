@@ -35,6 +35,7 @@ class Standing(NamedTuple):
     early: jax.Array  # whether the run is still learning, and has taken long enough for its values to matter
     in_use: jax.Array
     audited: jax.Array  # true values for kept draws, so far
+    may_widen: jax.Array
 
 
 class Duties(NamedTuple):
@@ -78,7 +79,8 @@ class Tuition(NamedTuple):
 
     def duties(self, stand: Standing, draws: jax.Array, share: jax.Array, available: jax.Array) -> Duties:
         """Finishing would take true values for a `share` of so many `draws`, and so many are `available`."""
-        (allowed, likely, early, in_use, audited), new, lesson = stand, self.trained_on == 0, self.lesson
+        allowed, likely, early, in_use, audited, may_widen = stand
+        new, lesson = self.trained_on == 0, self.lesson
         cost, avoidable = draws * share, draws * (share - _LEAST_SHARE)
         useful = allowed & jnp.where(new, cost > _WORTH_STARTING, avoidable > _WORTH_IMPROVING * lesson)
         # Examples from learning do not count towards a doubling, or they would leave too few trainings.
@@ -89,7 +91,7 @@ class Tuition(NamedTuple):
             self.values - free >= _GROWTH * jnp.maximum(self.trained_on - free, lesson / 2),
         )
         outgrown = (self.values >= _WIDE_LESSON) & (share > _POOR_SHARE) & (avoidable > _WORTH_WIDENING)
-        outgrown &= self.decodes & ~new & ~self.widened
+        outgrown &= may_widen & self.decodes & ~new & ~self.widened
         train = useful & (due | outgrown) & (in_use | (available >= lesson / 2))
         widen = train & outgrown
         gather = useful & new & ~due & (available + self.values >= 2 * lesson)

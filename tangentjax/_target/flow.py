@@ -88,6 +88,12 @@ def _work(equation: Any) -> float:
     )
 
 
+@functools.lru_cache(maxsize=256)
+def operations(code: Code) -> float:
+    """Roughly those of one call, with each step of a loop; infinite if they cannot be known."""
+    return sum(map(_work, code.jaxpr.eqns))
+
+
 class Flow:
     """Questions about the outputs of one program."""
 

@@ -9,12 +9,14 @@ from jax.custom_derivatives import SymbolicZero
 from .._core.trees import record, static
 from .coordinates import Coordinates
 from .domain import Domain
+from .flow import operations
 from .layout import Layout
 from .observation import Observation
 from .probe import work_of
 from .program import Program, is_reentrant, programs_in
 
 _SLIGHT_WORK = 5000
+_DEAR_OPERATIONS = 100_000
 
 
 class Calls(NamedTuple):
@@ -109,6 +111,12 @@ class Model:
     def is_cheap(self) -> bool:
         """Whether a call takes about a microsecond or less. Sizes say nothing of what foreign code does."""
         return self.is_slight and is_reentrant(self)
+
+    @property
+    def is_dear(self) -> bool:
+        """Whether a call may take more than some tens of microseconds."""
+        work = sum(operations(program.code) for program in programs_in(self))
+        return work > _DEAR_OPERATIONS or not is_reentrant(self)
 
     def predict(self, theta: jax.Array) -> jax.Array:
         """The expensive part."""
