@@ -46,6 +46,14 @@ def test_examples_from_learning_do_not_put_off_the_next_training():
         assert "train" not in duties(tuition(free + 3000, free + 2000), KEEPING._replace(audited=3000))
 
 
+def test_a_narrow_network_that_many_examples_taught_nothing_is_trained_no_more():
+    narrow_only = KEEPING._replace(may_widen=NO)
+    assert "train" not in duties(tuition(40_000, trained_on=20_000), narrow_only, share=0.95)
+    assert "train" in duties(tuition(40_000, trained_on=20_000), narrow_only, share=0.7)
+    assert "train" in duties(tuition(4000, trained_on=2000), narrow_only, share=0.95)
+    assert "wide" in duties(tuition(40_000, trained_on=20_000), KEEPING, share=0.95)
+
+
 def test_the_wide_network_trains_again_only_while_much_is_at_stake():
     taught = tuition(60_000, trained_on=40_000, widened=YES)
     assert "train" in duties(taught, KEEPING, share=0.3)

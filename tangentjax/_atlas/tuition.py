@@ -24,6 +24,7 @@ _WORTH_IMPROVING = 1.5  # lessons' worth of true values, that a better network c
 # The wide network takes over at so many examples, if the narrow one leaves this share to the model and that
 # comes to so many calls. It trains again after as many more examples, if half as many calls are at stake.
 _WIDE_LESSON, _POOR_SHARE, _WORTH_WIDENING = 16384, 0.5, 40_000
+_HOPELESS_SHARE = 0.9  # a narrow network that leaves this much after so many examples is trained no more
 _LEAST_SHARE = 0.03  # of emulated draws, to audit
 
 
@@ -85,10 +86,11 @@ class Tuition(NamedTuple):
         useful = allowed & jnp.where(new, cost > _WORTH_STARTING, avoidable > _WORTH_IMPROVING * lesson)
         # Examples from learning do not count towards a doubling, or they would leave too few trainings.
         free = jnp.maximum(self.values - audited, 0) * ~new
+        hopeful = (self.trained_on < _WIDE_LESSON) | (share < _HOPELESS_SHARE)
         due = jnp.where(
             self.widened,
             (self.values >= self.trained_on + _WIDE_LESSON) & (avoidable > _WORTH_WIDENING / 2),
-            self.values - free >= _GROWTH * jnp.maximum(self.trained_on - free, lesson / 2),
+            (self.values - free >= _GROWTH * jnp.maximum(self.trained_on - free, lesson / 2)) & hopeful,
         )
         outgrown = (self.values >= _WIDE_LESSON) & (share > _POOR_SHARE) & (avoidable > _WORTH_WIDENING)
         outgrown &= may_widen & self.decodes & ~new & ~self.widened
