@@ -51,6 +51,20 @@ def test_a_spike_and_the_slab_beneath_it():
     check_evidence(result, np.log(2 / 64))
 
 
+@pytest.mark.parametrize("miss", [0, 1e-5, 0.003])
+def test_a_guess_at_the_top_of_a_narrow_peak_does_not_hide_a_far_lower_and_wider_one(miss):
+    size, widths = 9, np.array([[0.01], [0.3]])
+    centres = np.random.default_rng(0).uniform(-3, 3, (2, size))
+
+    def log_likelihood(x):
+        return jax.nn.logsumexp(jax.scipy.stats.norm.logpdf(x, centres, widths).sum(1))
+
+    target = tj.Target.from_log_likelihood(log_likelihood, bounds=(np.full(size, -5), 5))
+    result = sample(target, centres[0] + miss)
+    assert result.diagnostics.num_modes == 2
+    check_evidence(result, np.log(2 / 10**size))
+
+
 @pytest.mark.slow
 def test_every_cup_of_an_egg_box():
     box = np.zeros(2), np.full(2, 10 * np.pi)

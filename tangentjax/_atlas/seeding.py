@@ -16,7 +16,7 @@ from .._geometry.base import Base, stratified_indices, thin
 from .._geometry.charts import Chart, keeps_outputs
 from .._geometry.frame import Frame, fit_frame
 from .._geometry.local import solve_root
-from .._search.peaks import NEGLIGIBLE_LOG_MASS
+from .._search.peaks import NEGLIGIBLE_LOG_MASS, log_volumes
 from .._search.state import Search
 from .._target.domain import Domain
 from .._target.model import Calls, Model
@@ -86,6 +86,8 @@ def _from_search(seed: jax.Array, search: Search) -> _Offer:
     matters = (peaks.log_mass > least) | (
         (height > height.max() - NEGLIGIBLE_LOG_MASS / 2) & (peaks.log_total > least)
     )
+    # The catalogue caps a volume, in case of a plateau, but a true peak can exceed that in many dimensions.
+    matters |= (peaks.hits > 0) & (height + log_volumes(peaks.local) > least + NEGLIGIBLE_LOG_MASS / 2)
     cloud = search.region.at(particles.unit)
     # Particles that ran out of levels may still lie in the bulk.
     heights = particles.log_ratio - search.region.log_volume(particles.unit)

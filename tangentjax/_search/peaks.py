@@ -53,6 +53,11 @@ class Peaks(NamedTuple):
         return matter(self.summit_masses)
 
 
+def log_volumes(local: Local) -> jax.Array:
+    """By Laplace's approximation."""
+    return local.theta.shape[1] / 2 * np.log(2 * np.pi).item() - log_abs_diagonal(local.root)
+
+
 def matter(log_masses: jax.Array) -> jax.Array:
     return log_masses > log_sum_exp(log_masses) - NEGLIGIBLE_LOG_MASS / 2
 
@@ -88,7 +93,7 @@ def with_ends(peaks: Peaks, ends: Ends, domain: Domain) -> Peaks:
     owner = jnp.argmax(jnp.where(same & usable & ~passing, rank, -jnp.inf), 1)
     hits = jnp.zeros(len(height), jnp.int32).at[owner].add(jnp.int32(arrivals))
 
-    log_volume = len(domain.lower) / 2 * np.log(2 * np.pi).item() - log_abs_diagonal(local.root)
+    log_volume = log_volumes(local)
     log_mass = height + jnp.minimum(log_volume, log_volume[jnp.argmax(rank)] + _MOST_WIDENING)
     distinct = usable & (owner == jnp.arange(len(owner)))
     log_mass = jnp.where(distinct, log_mass, -jnp.inf)

@@ -17,6 +17,7 @@ from .._target.model import Calls, Model
 from . import peaks as catalogue
 from . import scanning, sweeping, tempering
 from .climbing import NEVER, SLOTS, Ends, Starts, climb, step_allowance, step_price
+from .gauging import gauged
 from .peaks import Peaks
 from .region import Region
 from .state import Effort, Search, evaluations_left, is_exhausted
@@ -63,7 +64,8 @@ def run(
 
     def start(state: Search) -> Search:
         starts, allowance = _scatter(start_seed, state, effort, price, stretch)
-        state = _file_starts(state, starts, climb(model, starts, NEVER, allowance, batcher), effort)
+        ends = gauged(model, starts, climb(model, starts, NEVER, allowance, batcher), allowance, batcher)
+        state = _file_starts(state, starts, ends, effort)
         raise_if_fatal(state.status)
         return state
 
@@ -103,7 +105,7 @@ def _agenda(state: Search, effort: Effort, price: Any, batcher: Batcher) -> _Age
     level = tempering.MOVES * (len(particles.unit) + batcher.stride(GRAIN))
     levels = tempering.most_levels(size) - particles.levels
     cool = (particles.beta < 1) & (levels > 0) & (left > 2 * level * levels)
-    ample = left > 2 * (sweeping.LEAST_VALUES + 8 * size + batcher.stride(GRAIN)) + _USUAL_STEPS * price
+    ample = left > 2 * (sweeping.least_values(size) + 8 * size + batcher.stride(GRAIN)) + _USUAL_STEPS * price
     sweep = effort.sweeps & ~is_exhausted(state) & (state.sweeps < _MOST_SWEEPS) & ample
     return _Agenda(start & sound, cool & sound, sweep & sound)
 

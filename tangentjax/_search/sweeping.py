@@ -9,14 +9,15 @@ from .._core import chance
 from .._core.batching import Batcher
 from .._core.lean import log_sum_exp, nan_to_num
 from .._core.linalg import largest
-from .._core.selecting import choice
+from .._core.selecting import choice, running_count
 from .._core.stages import stage
 from .._core.trees import choose
 from .._geometry.evaluation import GRAIN, Values, evaluate, num_slots
 from .._target.model import Calls, Model
 from . import peaks as catalogue
-from . import scanning
+from . import relabelling, scanning
 from .climbing import SLOTS, Starts, climb, step_allowance
+from .gauging import gauged
 from .peaks import Peaks, matter
 from .scanning import Scan
 from .state import Effort, Search, evaluations_left, is_covered, is_crowded
@@ -33,15 +34,26 @@ _SCREENED, _GUESSES = 64, 256  # the values from which the first two kinds are c
 _MOST_SCANNED = 4096
 _PLANE_POINTS, _PLANE_AXES = 1536, 2.5  # beyond the scans, and the rugged axes that each redraws on average
 _STEPS = 32
-LEAST_VALUES = _SCREENED + _GUESSES  # of a sweep, beside its scans
+_SLACK = 1.0  # in log density, by which a climb may end short of its peak
+_MANY_PARAMETERS, _MOST_GUESSES = 12, 1024  # beyond so many, the exchanges of labels need more room
+
+
+def _num_guesses(size: int) -> int:
+    return min(_GUESSES * -(-(size**2) // _MANY_PARAMETERS**2), _MOST_GUESSES)
+
+
+def least_values(size: int) -> int:
+    """Of a sweep, beside its scans."""
+    return _SCREENED + _num_guesses(size)
 
 
 def sweep(seed: jax.Array, model: Model, state: Search, effort: Effort, batcher: Batcher) -> Search:
     stretch = step_allowance(model, 1)
-    scan, theta, count = _survey(seed, state, effort, batcher)
+    scan, theta, count = _survey(seed, model, state, effort, batcher)
     values = evaluate(model, theta, count, batcher)
     state, starts, allowance = _choose_starts(state, scan, theta, values, effort, stretch)
     ends = climb(model, starts, _HALVING * stretch, allowance, batcher)
+    ends = gauged(model, starts, ends, allowance, batcher)
     return _count_sweep(state, catalogue.with_ends(state.peaks, ends, state.region.domain), ends.calls)
 
 
@@ -50,9 +62,27 @@ def _expects_more(state: Search) -> jax.Array:
     return (state.sweeps > 0) & (is_crowded(state) | ~is_covered(state.peaks))
 
 
+def _copies(seed: jax.Array, model: Model, state: Search) -> jax.Array:
+    """Guesses at them. Listed exchanges of labels take the place of random ones."""
+    peaks, domain, count = state.peaks, state.region.domain, _num_guesses(model.size)
+    weighty = jnp.exp(nan_to_num(peaks.log_mass - peaks.log_mass[0], nan=-jnp.inf) / 2)
+    originals = peaks.local.theta[choice(weighty, (jnp.arange(count) + 0.5) / count)]
+    maps = guess_maps(seed, domain, originals)
+    copies = maps.within(domain, originals)
+    if not len(relabelling.exchanges_of(model)):
+        return copies
+    # Each sweep begins at another peak, in case there is no room for the images of all.
+    turn, leading = jnp.arange(_ORIGINS), jnp.maximum(matter(peaks.log_mass).sum(), 1)
+    origins = peaks.local.theta[(state.sweeps + turn) % leading]
+    listed, filled = relabelling.relabelled(model, origins, turn < leading, count)
+    exchange = (maps.source != jnp.arange(model.size)).any(1)
+    rank = running_count(exchange) - 1
+    return choose(exchange & (rank < filled), listed[rank], copies)
+
+
 @stage(work="brief", static=("batcher",))
 def _survey(
-    seed: jax.Array, state: Search, effort: Effort, batcher: Batcher
+    seed: jax.Array, model: Model, state: Search, effort: Effort, batcher: Batcher
 ) -> tuple[Scan, jax.Array, jax.Array]:
     """A sweep's values: scattered points, guessed copies of the leading peaks, and scans through one."""
     size, region, peaks = len(state.resolution), state.region, state.peaks
@@ -63,14 +93,12 @@ def _survey(
     tempered = (state.sweeps == 0) & (state.particles.levels > 0)
     scattered = jnp.where(tempered, jnp.resize(state.particles.unit, scattered.shape), scattered)
 
-    weighty = jnp.exp(nan_to_num(peaks.log_mass - peaks.log_mass[0], nan=-jnp.inf) / 2)
-    originals = peaks.local.theta[choice(weighty, (jnp.arange(_GUESSES) + 0.5) / _GUESSES)]
-    copies = guess_maps(copy_seed, region.domain, originals).within(region.domain, originals)
+    copies, least = _copies(copy_seed, model, state), least_values(size)
 
     # Other peaks differ from the highest in the part that is wrong, so each offers a scan another phase.
     origin = peaks.local.theta[state.quiet % jnp.clip(jnp.isfinite(peaks.log_mass).sum(), 1, _ORIGINS)]
-    slots = min(num_slots(size) - LEAST_VALUES, _MOST_SCANNED)
-    most = jnp.minimum(batcher.affordable(evaluations_left(state, effort) // 2, GRAIN) - LEAST_VALUES, slots)
+    slots = min(num_slots(size) - least, _MOST_SCANNED)
+    most = jnp.minimum(batcher.affordable(evaluations_left(state, effort) // 2, GRAIN) - least, slots)
     scan = scanning.lay_out(unit[0], region, origin, state.resolution, slots, most)
     # A source in an image lies on no axis through another. So the slots that the scans leave go to the plane
     # of the rugged axes, or else to the whole region.
@@ -81,23 +109,25 @@ def _survey(
     )
     wanted = (fine.sum() >= 2) | _expects_more(state)
     scanned = jnp.minimum(scan.points.sum() + _PLANE_POINTS * wanted, most)
-    spare = jnp.tile(origin, (num_slots(size) - slots - LEAST_VALUES, 1))
+    spare = jnp.tile(origin, (num_slots(size) - slots - least, 1))
     theta = jnp.concatenate(
         [region.at(scattered), copies, choose(scan.axis < size, scan.theta, plane), spare]
     )
-    return scan, theta, LEAST_VALUES + jnp.int32(scanned)
+    return scan, theta, least + jnp.int32(scanned)
 
 
 @stage(work="brief")
 def _choose_starts(
     state: Search, scan: Scan, theta: jax.Array, values: Values, effort: Effort, stretch: Any
 ) -> tuple[Search, Starts, jax.Array]:
-    peaks, guessed = state.peaks, slice(_SCREENED, _SCREENED + _GUESSES)
+    peaks, guessed = state.peaks, slice(_SCREENED, least_values(theta.shape[1]))
     lead = values.log_density - peaks.local.log_density.max()
     # Half of the scattered starts are the highest, and half are taken blindly.
     fresh = largest(lead[:_SCREENED].at[: _FRESH // 2].set(jnp.inf), _FRESH)
     distances = catalogue.squared_distances(peaks.local, theta[guessed], state.region.domain)
-    known = ((distances < 2 * theta.shape[1]) & jnp.isfinite(peaks.log_mass)[:, None]).any(0)
+    # A plateau's metric makes every point seem near, but a copy that stands above it is new.
+    below = values.log_density[guessed] < peaks.local.log_density[:, None] + _SLACK
+    known = ((distances < 2 * theta.shape[1]) & below & jnp.isfinite(peaks.log_mass)[:, None]).any(0)
     repeated = jnp.tril((theta[guessed, None] == theta[guessed]).all(2), -1).any(1)
     novelty = jnp.where(known | repeated, -jnp.inf, lead[guessed])
     copies = largest(novelty, _COPIES)

@@ -17,6 +17,7 @@ class Coordinates:
     inverse: Program | None = None
     log_slope: Program | None = None
     derived: tuple[int, ...] = static(default=())  # the user's entries that are fixed or deterministic
+    latent: Program | None = None  # `forward` with zeros for deterministic sites, which may be dear
 
     @property
     def is_identity(self) -> bool:
@@ -25,6 +26,10 @@ class Coordinates:
     def to_user(self, theta: jax.Array) -> jax.Array:
         """(size,) to (layout.size,), which includes fixed parameters and deterministic sites."""
         return theta if self.forward is None else self.forward(theta)
+
+    def to_free(self, theta: jax.Array) -> jax.Array:
+        """The same without a call of the model, so the `derived` entries are arbitrary."""
+        return self.to_user(theta) if self.latent is None else self.latent(theta)
 
     def from_user(self, flat: jax.Array) -> jax.Array:
         """(layout.size,) to (size,). A point without prior density is NaN, or outside the working box."""

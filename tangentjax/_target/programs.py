@@ -189,12 +189,18 @@ def _coordinates(program: Callable[[], Any], whole: Program, survey: _Survey) ->
         join(jax.tree.leaves(x), layout.shapes) for x in Program.trace(ends, whole, effects=False).evaluate()
     )
     is_free = [path in survey.parts and survey.parts[path].size > 0 for path in layout.paths]
+
+    def latent(found: _Whole) -> jax.Array:
+        values = zip(jax.tree.leaves(found.values), is_free, strict=True)
+        return join((value if free else 0 for value, free in values), layout.shapes)
+
     return Coordinates(
         Domain(lower, upper, layout.periodic),
         _slice(whole, lambda found: join(jax.tree.leaves(found.values), layout.shapes)),
         Program.trace(inverse, None, vector(layout.size), effects=False),
         _slice(whole, lambda found: found.log_slope),
         tuple(np.flatnonzero(join(is_free, layout.shapes) == 0).tolist()),
+        None if all(is_free) else _slice(whole, latent),
     )
 
 
