@@ -54,7 +54,7 @@ def emulated():
 def test_a_thin_shell_is_right_without_a_call_for_each_sample(emulated):
     assert emulated.diagnostics.ok
     check_shell(emulated, 1 / 2)
-    assert emulated.diagnostics.alpha_calls < NUM_SAMPLES
+    assert 0 < emulated._atlas.emulator.true_share < 1 / 2
 
 
 def test_later_draws_use_it_also_from_a_file(emulated, tmp_path):

@@ -16,7 +16,7 @@ from .._geometry.base import Base, stratified_indices, thin
 from .._geometry.charts import Chart, keeps_outputs
 from .._geometry.frame import Frame, fit_frame
 from .._geometry.local import solve_root
-from .._search.peaks import NEGLIGIBLE_LOG_MASS, log_volumes
+from .._search.peaks import NEGLIGIBLE_LOG_MASS, log_volumes, squared_distances
 from .._search.state import Search
 from .._target.domain import Domain
 from .._target.model import Calls, Model
@@ -29,6 +29,7 @@ from .surrogate import Surrogate
 _POOL = 4096  # base points from which those to chart are chosen
 _FAIR_SHARE = 0.75  # of them; the rest are the remotest
 _LAPLACE_DRAWS = 256  # for the frame
+_COVERING_SHARE = 0.25  # of the tempered particles, which then seed a wide peak well enough
 _SEAMS = 32  # places tried for the cut in a periodic parameter
 _SEAM_SHARPNESS = 20.0  # of the von Mises kernel that measures how crowded each is
 
@@ -86,8 +87,6 @@ def _from_search(seed: jax.Array, search: Search) -> _Offer:
     matters = (peaks.log_mass > least) | (
         (height > height.max() - NEGLIGIBLE_LOG_MASS / 2) & (peaks.log_total > least)
     )
-    # The catalogue caps a volume, in case of a plateau, but a true peak can exceed that in many dimensions.
-    matters |= (peaks.hits > 0) & (height + log_volumes(peaks.local) > least + NEGLIGIBLE_LOG_MASS / 2)
     cloud = search.region.at(particles.unit)
     # Particles that ran out of levels may still lie in the bulk.
     heights = particles.log_ratio - search.region.log_volume(particles.unit)
@@ -95,6 +94,10 @@ def _from_search(seed: jax.Array, search: Search) -> _Offer:
         particles.beta == 1, tempered > least, heights > height.max() - 2 * size - NEGLIGIBLE_LOG_MASS
     )
     near &= jnp.isfinite(particles.log_ratio)
+    # The catalogue caps a volume, in case of a plateau, but a true peak can exceed that in many dimensions.
+    wide = (peaks.hits > 0) & (height + log_volumes(peaks.local) > least + NEGLIGIBLE_LOG_MASS / 2)
+    within = squared_distances(peaks.local, cloud, search.region.domain) < 2 * size
+    matters |= wide & ((within & near).mean(1) < _COVERING_SHARE)
     some = slice(0, None, -(-len(cloud) // min(4 + 2 * size, 24)))
 
     normal = chance.to_normal(chance.uniform(seed, (_LAPLACE_DRAWS, size)))
