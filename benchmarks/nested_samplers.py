@@ -134,5 +134,6 @@ DEFAULTS = {"nautilus": partial(with_nautilus, live=2000), "dynesty": partial(wi
 VARIANTS = {
     "nautilus_small": partial(with_nautilus, live=500),
     "nautilus_quick": partial(with_nautilus, live=500, networks=quick_networks),
+    "nautilus_quick_large": partial(with_nautilus, live=2000, networks=quick_networks),
     "dynesty_walk": partial(with_dynesty, sample="rwalk"),
 }

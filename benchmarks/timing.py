@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import tangentjax as tj
+from tangentjax._core.batching import Batcher
+from tangentjax._core.stages import stage
 
 from .common import SUITE, Request, attempt, in_fresh_process, problem, spectrum, table, timed, warm_seconds
 from .hard_problems import HARD
@@ -66,6 +68,17 @@ def cheap_rows(seeds: range):
             yield name, way, first.seconds, *medians
 
 
+def weighing_row(name: str, count: int = 8192):
+    """Microseconds for each sample, in one batch as large as a round's."""
+    case = problem(name)
+    posterior = tj.sample(jax.random.key(0), case.target, case.init)
+    surrogate, points = posterior._atlas.surrogate, posterior.samples[:count]
+    on_charts = stage(lambda charts, x, count: charts.estimate(x, Batcher(), count=count), work="heavy")
+    x, model = surrogate.frame.to_frame(points), jax.jit(jax.vmap(case.target.log_density))
+    ways = (lambda: model(points), lambda: on_charts(surrogate, x, count))
+    return name, *(1e6 * warm_seconds(way, 15) / count for way in ways)
+
+
 def main(request: Request):
     tables, names = request.select(("calls", "campaign", "cheap"), SUITE)
     terms = jnp.asarray(np.random.default_rng(0).standard_normal((100_000, 1000)))
@@ -78,6 +91,8 @@ def main(request: Request):
     if "cheap" in tables:
         header = ["problem", "way", "first call, s", "warm, s", "evaluations", "score"]
         table("Cheap models, by what stands in for them", header, cheap_rows(request.seeds(3)))
+        header = ["problem", "the model", "the charts"]
+        table("Microseconds to weigh a sample", header, map(weighing_row, CHEAP[:2]))
     if "calls" in tables:
         header = ["problem", "s", "first sample", "with a full persistent cache"]
         table("Seconds for 100,000 samples", [*header, "warm sample", "warm upsample"], suite_rows(names))
