@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from .._core.batching import Batcher
 from .._core.factoring import cholesky
+from .._core.inlining import scan
 from .._core.lean import interp, nan_to_num
 from .._core.linalg import apply, largest, log_abs_diagonal, short_sum
 from .._core.rehearsal import is_rehearsing
@@ -82,7 +83,7 @@ def spread_out(
         relief = jnp.minimum(distance / jnp.maximum(radius, 1e-12), 1) ** 3
         return (need * relief).at[best].set(-1), (best, need[best])
 
-    return jax.lax.scan(pick, need, length=count)[1]
+    return scan(pick, need, length=count)[1]
 
 
 def _from_draws(batch: Batch, audited: Audited) -> _Candidates:

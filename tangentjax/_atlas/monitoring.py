@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._core.inlining import jit
 from .._core.lean import computed_once
 from .._core.linalg import diagonal, matmul
 from .._core.selecting import shares
@@ -158,7 +159,7 @@ class Monitor(NamedTuple):
         cost /= jnp.maximum(limits.num_samples, USUAL_SAMPLES)
         return jnp.clip(_GOAL * _COSTLY / cost, _LEAST_GOAL, _GOAL).astype(float)
 
-    @jax.jit
+    @jit
     def finishing(self, limits: Limits) -> tuple[jax.Array, jax.Array]:
         """The draws and the evaluations that the samples would take with the atlas as it is."""
         draws = draws_for(limits.num_samples, self.efficiency, self.goal(limits))

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .inlining import jit
 from .lean import computed_once
 from .stages import stage
 
@@ -24,7 +25,7 @@ def _mix(word: jax.Array) -> jax.Array:
     return word ^ word >> 16
 
 
-@jax.jit
+@jit
 def _hash(seed: jax.Array, counter: jax.Array) -> jax.Array:
     return computed_once(_mix(_mix(_mix(counter + np.uint32(_GOLDEN)) ^ seed[0]) + seed[1]))
 

@@ -3,12 +3,15 @@
 A first call's time goes with the number of primitives in its stages, and these recur throughout.
 """
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+
+from .inlining import jit, while_loop
 
 T = TypeVar("T")
 
@@ -36,20 +39,32 @@ def log_sum_exp(values: jax.Array) -> jax.Array:
     return top + jnp.log(jnp.exp(values - top[..., None]).sum(-1))
 
 
-@jax.jit
+def plain_loop(count: int, step: Callable[[jax.Array, T], T], state: T) -> T:
+    """`fori_loop` without a reverse mode. For a fixed count that makes a `scan`, which is slow to lower."""
+
+    def advance(turn: tuple[Any, T]) -> tuple[Any, T]:
+        return lax.add(turn[0], np.int32(1)), step(*turn)
+
+    return while_loop(lambda turn: lax.lt(turn[0], np.int32(count)), advance, (np.int32(0), state))[1]
+
+
+@jit
 def running_sum(values: jax.Array) -> jax.Array:
     """Of a vector with no negative entry. On a CPU it is one loop, with Kahan's (1965) compensation."""
     if jax.default_backend() != "cpu":
         return jnp.cumsum(values, dtype=values.dtype)
 
-    def add(state: tuple[jax.Array, jax.Array], value: jax.Array) -> tuple[Any, jax.Array]:
-        total, owed = state[0], lax.add(state[1], value)
+    def add(index: jax.Array, state: Any) -> Any:
+        sums, total, owed = state
+        value = rows_at(values, index)
+        owed = lax.add(owed, value)
         # A zero never moves the sum, and nothing lowers it.
         new = lax.select(lax.gt(value, zero), lax.max(lax.add(total, owed), total), total)
-        return (new, lax.sub(owed, lax.sub(new, total))), new
+        sums = lax.dynamic_update_index_in_dim(sums, new, index, 0, allow_negative_indices=False)
+        return sums, new, lax.sub(owed, lax.sub(new, total))
 
     zero: Any = np.zeros((), values.dtype)
-    return lax.scan(add, (zero, zero), values)[1]
+    return plain_loop(len(values), add, (lax.full_like(values, 0), zero, zero))[0]
 
 
 def interp(x: Any, knots: Any, heights: Any) -> jax.Array:
@@ -74,7 +89,7 @@ def search_sorted(edges: jax.Array, values: jax.Array) -> jax.Array:
         return lax.select(rows_at(edges, trial - 1) < values, trial, below)
 
     steps = len(edges).bit_length()
-    return lax.fori_loop(np.int32(0), np.int32(steps), halve, jnp.zeros(values.shape, jnp.int32))
+    return plain_loop(steps, halve, jnp.zeros(values.shape, jnp.int32))
 
 
 def rows_at(array: jax.Array, index: jax.Array) -> jax.Array:

@@ -62,6 +62,20 @@ def _promote_once() -> None:
         gc.unfreeze()
 
 
+@contextlib.contextmanager
+def _without_locations() -> Iterator[None]:
+    """Lowered code would carry a traceback for each operation, which the compiler then copies about."""
+    name = "jax_traceback_in_locations_limit"
+    limit = jax.config.values.get(name)
+    if limit:
+        jax.config.update(name, 0)
+    try:
+        yield
+    finally:
+        if limit:
+            jax.config.update(name, limit)
+
+
 def _with_deep_stack(function: Callable[..., Any], *arguments: Any) -> None:
     """CPython maps its stack in small pieces and unmaps each on leaving it, as tracing does all the time.
 
@@ -96,7 +110,7 @@ def compilers() -> Iterator[None]:
 def rehearse(jitted: Any, *arguments: Any) -> None:
     """Starts to compile the stages that `jitted` calls, if there are `compilers` and it is new to JAX."""
     if _compilers.get() is not None:
-        with _setting(_rehearsing, True), _without_collection():
+        with _setting(_rehearsing, True), _without_collection(), _without_locations():
             _with_deep_stack(jitted.trace, *arguments)
 
 

@@ -9,6 +9,7 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
+import inspect
 import os
 import pickle
 import platform
@@ -135,7 +136,7 @@ def _compiled(
             arguments.insert(place, value)
         return jitted.lower(*arguments)
 
-    function = jitted.__wrapped__
+    function = inspect.unwrap(jitted)
     origin = function.__module__, function.__qualname__, function.__code__.co_firstlineno
     return None if function.__closure__ else _fetch((origin, statics, repr(shapes)), tree, lower, skipped)
 

@@ -1,5 +1,6 @@
 """`jit` for the stages of a call, with the compiler options that shorten the first one."""
 
+import contextlib
 import functools
 import inspect
 from collections.abc import Callable, Sequence
@@ -10,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from . import rehearsal, shelf
+from .inlining import inlined, is_inlining, map_rows, staged
 from .lean import computed_once
 from .trees import PyTree, is_traced, take
 
@@ -62,7 +64,22 @@ def _has_quick_compiler() -> bool:
 
 def inside_trace(arguments: PyTree) -> bool:
     """Whether JAX code on these arguments is traced, as it is inside a `jit` even if they are concrete."""
-    return is_traced((_nothing(), arguments))
+    return is_inlining() or is_traced((_nothing(), arguments))
+
+
+def _calls_python(arguments: PyTree) -> bool:
+    """Whether they hold code with rules of its own, which JAX runs later and which may hold loops."""
+    parts = jax.tree.leaves(arguments, lambda part: hasattr(type(part), "calls_python"))
+    return any(hasattr(type(part), "calls_python") and part.calls_python for part in parts)
+
+
+def _inlined_if_safe(function: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        with contextlib.nullcontext() if _calls_python(arguments) else inlined():
+            return function(*arguments)
+
+    return call
 
 
 def stage(
@@ -82,7 +99,8 @@ def stage(
     if function is None:
         return functools.partial(stage, work=work, static=static, **options)
     places = tuple(i for i, name in enumerate(inspect.signature(function).parameters) if name in static)
-    nested = jax.jit(function, static_argnums=places, **options)
+    body = _inlined_if_safe(function)
+    nested = jax.jit(body, static_argnums=places, **options)
 
     @functools.cache
     def outermost(work: str, skipped: tuple[str, ...]) -> tuple[Any, tuple[str, ...]]:
@@ -90,7 +108,7 @@ def stage(
         if not _has_quick_compiler():
             return nested, ()
         chosen = _compiler_options(work, skipped)
-        return jax.jit(function, static_argnums=places, compiler_options=chosen, **options), skipped
+        return jax.jit(body, static_argnums=places, compiler_options=chosen, **options), skipped
 
     def jitted_for(arguments: tuple[Any, ...]) -> tuple[Any, tuple[str, ...]]:
         kind = work(*arguments) if callable(work) else work
@@ -102,7 +120,7 @@ def stage(
         if rehearsal.is_rehearsing():
             rehearsal.compile_ahead(jitted, arguments)
         if inside_trace(arguments):
-            return nested(*arguments)
+            return staged(nested)(*arguments)
         rehearsal.wait_for(jitted)
         return shelf.run(jitted, skipped, places, arguments) if shelf.is_open() else jitted(*arguments)
 
@@ -124,18 +142,18 @@ def num_hands(arguments: PyTree) -> int:
     return 1 << min(num_threads(arguments), _MOST_HANDS).bit_length() - 1
 
 
-def side_by_side(staged: Any, tasks: Sequence[PyTree], *shared: Any) -> list[PyTree]:
-    """`staged(task, *shared)` for each of the tasks, which are alike and hold only arrays.
+def side_by_side(step: Any, tasks: Sequence[PyTree], *shared: Any) -> list[PyTree]:
+    """`step(task, *shared)` for each of the tasks, which are alike and hold only arrays.
 
     XLA keeps a loop of small operations on one core, and runs one thread's calls in turn. So on a CPU a plain
     call gives each task a thread.
     """
     if inside_trace((tasks, shared)):
         stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *tasks)
-        results = jax.lax.map(lambda task: staged(task, *shared), stacked)
+        results = map_rows(lambda task: step(task, *shared), stacked)
         return [take(results, index) for index in range(len(tasks))]
     if len(tasks) == 1 or num_threads((tasks, shared)) == 1:
-        return [staged(task, *shared) for task in tasks]
+        return [step(task, *shared) for task in tasks]
     x64, precision, device = (
         jax.config.values[f"jax_{name}"]
         for name in ("enable_x64", "default_matmul_precision", "default_device")
@@ -144,9 +162,9 @@ def side_by_side(staged: Any, tasks: Sequence[PyTree], *shared: Any) -> list[PyT
     def run(task: PyTree) -> PyTree:
         # A new thread has none of the settings that the caller made in a `with`.
         with jax.enable_x64(x64), jax.default_matmul_precision(precision), jax.default_device(device):
-            return jax.block_until_ready(staged(task, *shared))
+            return jax.block_until_ready(step(task, *shared))
 
     # This compiles the stage for all, and returns once the work has begun.
-    first = staged(tasks[0], *shared)
+    first = step(tasks[0], *shared)
     with ThreadPoolExecutor(len(tasks) - 1) as threads:
         return [first, *threads.map(run, tasks[1:])]

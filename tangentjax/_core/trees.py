@@ -7,6 +7,7 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 
+from .inlining import fori_loop, while_loop
 from .lean import computed_once, rows_at
 
 PyTree = Any
@@ -85,7 +86,7 @@ def either(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) 
 def repeat_while(condition: Callable[[T], Any], step: Callable[[T], T], state: T, using: PyTree) -> T:
     """`while_loop` under a trace, and a Python loop otherwise, for the reasons that `repeat` gives."""
     if is_traced((state, using)):
-        return jax.lax.while_loop(condition, step, state)
+        return while_loop(condition, step, state)
     while condition(state):
         state = step(state)
     return state
@@ -98,7 +99,7 @@ def repeat(step: Callable[[Any, T], T], count: int, state: T, using: PyTree = No
     the model are shared between models, and lets `step` report progress without a host callback.
     """
     if is_traced((state, using)):
-        return jax.lax.fori_loop(0, count, step, state) if count else state
+        return fori_loop(0, count, step, state) if count else state
     for index in range(count):
         state = step(index, state)
     return state

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._core.inlining import jit
 from .._target.domain import Domain
 from .._target.model import Prior
 
@@ -26,7 +27,7 @@ class Region(NamedTuple):
             prior.domain, jnp.where(known, prior.centre, init), jnp.where(known, prior.spread, guessed)
         )
 
-    @jax.jit
+    @jit
     def at(self, unit: jax.Array) -> jax.Array:
         """Uniform between two bounds, log-logistic beside one, and logistic with none."""
         domain, unit = self.domain, jnp.clip(unit, _EDGE, 1 - _EDGE)

@@ -12,6 +12,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 
+from .._core.inlining import jit
 from .._core.trees import PyTree, float_dtype, is_traced, record, static
 from .fingerprint import is_ordinary, key_of, runs_on_any_thread
 
@@ -28,10 +29,12 @@ class Code:
         """The same in any process. Code with a callback or a custom rule has none."""
         text = repr((key_of(self.jaxpr, []), self.outputs))
         return (
-            hashlib.sha256(text.encode()).hexdigest()
-            if is_ordinary(self.jaxpr) and " at 0x" not in text
-            else None
+            hashlib.sha256(text.encode()).hexdigest() if self.is_ordinary and " at 0x" not in text else None
         )
+
+    @functools.cached_property
+    def is_ordinary(self) -> bool:
+        return is_ordinary(self.jaxpr)
 
     @functools.cached_property
     def is_reentrant(self) -> bool:
@@ -75,7 +78,7 @@ class Program:
         constants = [constant for constant, is_used in zip(constants, used, strict=False) if is_used]
         return cls(tuple(constants), _KNOWN.setdefault(key, Code(jaxpr, outputs)))
 
-    @functools.partial(jax.jit, inline=True)
+    @functools.partial(jit, inline=True)
     def __call__(self, *arguments: PyTree) -> PyTree:
         return self._run(*arguments)
 
@@ -90,6 +93,11 @@ class Program:
             return call(*arguments)
         with jax.core.eval_context():
             return jax.tree.map(np.asarray, call(*arguments))
+
+    @property
+    def calls_python(self) -> bool:
+        """Whether it may, through a callback or a custom rule."""
+        return not self.code.is_ordinary
 
     @property
     def shapes(self) -> PyTree:
