@@ -8,7 +8,7 @@ import pytest
 import tangentjax as tj
 from tangentjax._api.calls import _prepare
 from tangentjax._core.batching import Batcher
-from tangentjax._search.relabelling import exchanges_among, relabelled
+from tangentjax._search.relabelling import Labels, exchanges_among, relabelled
 
 from .known import KEY, NUM_SAMPLES, SIGMAS, check_evidence
 
@@ -39,7 +39,7 @@ def test_the_exchange_is_listed(names, pairs):
 
 def images_of(model, flat):
     origins = model.coordinates.from_user(jnp.array(flat))[None]
-    images, count = relabelled(model, origins, jnp.array([True]), 16)
+    images, count = relabelled(Labels.of(model), origins, jnp.array([True]), 16)
     return np.asarray(jax.vmap(model.coordinates.to_free)(images[:count]))
 
 

@@ -30,7 +30,6 @@ from .surrogate import Surrogate
 _POOL = 4096  # base points from which those to chart are chosen
 _FAIR_SHARE = 0.75  # of them; the rest are the remotest
 _LAPLACE_DRAWS = 256  # for the frame
-_COVERING_SHARE = 0.25  # of the tempered particles, which then seed a wide peak well enough
 _SEAMS = 32  # places tried for the cut in a periodic parameter
 _SEAM_SHARPNESS = 20.0  # of the von Mises kernel that measures how crowded each is
 
@@ -95,11 +94,12 @@ def _from_search(seed: jax.Array, search: Search) -> _Offer:
         particles.beta == 1, tempered > least, heights > height.max() - 2 * size - NEGLIGIBLE_LOG_MASS
     )
     near &= jnp.isfinite(particles.log_ratio)
+    some = slice(0, None, -(-len(cloud) // min(4 + 2 * size, 24)))
     # The catalogue caps a volume, in case of a plateau, but a true peak can exceed that in many dimensions.
     wide = (peaks.hits > 0) & (height + log_volumes(peaks.local) > least + NEGLIGIBLE_LOG_MASS / 2)
-    within = squared_distances(peaks.local, cloud, search.region.domain) < 2 * size
-    matters |= wide & ((within & near).mean(1) < _COVERING_SHARE)
-    some = slice(0, None, -(-len(cloud) // min(4 + 2 * size, 24)))
+    # A particle within it is the better seed, since its summit may lie on the rim of a narrow peak.
+    within = squared_distances(peaks.local, cloud[some], search.region.domain) < 2 * size
+    matters |= wide & ~(within & near[some]).any(1)
 
     normal = chance.to_normal(chance.uniform(seed, (_LAPLACE_DRAWS, size)))
     weights = jnp.where(

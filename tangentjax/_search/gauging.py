@@ -17,7 +17,7 @@ from .._geometry.evaluation import GRAIN, Values, evaluate, num_slots, pad
 from .._geometry.local import solve_root
 from .._target.domain import Domain
 from .._target.model import Calls, Model
-from .climbing import Ends, Starts
+from .climbing import Ends, Starts, climb
 
 _MOST_ENDS = 16
 _DEPTH = 30.0  # in log density, below the highest end
@@ -25,8 +25,9 @@ _STEP = 0.01  # in supposed widths
 _LARGEST_DROP = 1e6  # in log density, which a value of zero counts as
 
 
-def gauged(model: Model, starts: Starts, ends: Ends, allowance: Any, batcher: Batcher) -> Ends:
-    """With each such metric stiffened along its own axes, by second differences."""
+def climb_and_gauge(model: Model, starts: Starts, halving: Any, allowance: Any, batcher: Batcher) -> Ends:
+    """`climb`, with each such metric then stiffened along its own axes, by second differences."""
+    ends = climb(model, starts, halving, allowance, batcher)
     if model.observation.form != "scalar":
         return ends
     chosen, points, count = _lay_out(model.domain, starts, ends, allowance, batcher)

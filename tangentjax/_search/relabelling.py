@@ -15,6 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.selecting import compact
+from .._core.trees import record, static
+from .._target.coordinates import Coordinates
+from .._target.domain import Domain
 from .._target.model import Model
 
 _LEAST_SIZE = 4  # with fewer parameters, plain climbs find the copies
@@ -74,23 +77,38 @@ def exchanges_among(names: tuple[str, ...]) -> np.ndarray:
     return np.array(sources, np.int32).reshape(-1, size)
 
 
-def _free(model: Model) -> np.ndarray:
-    return np.setdiff1d(np.arange(model.layout.size), model.coordinates.derived).astype(np.int32)
+@record
+class Labels:
+    """All that exchanges need of a model, so that models with the same parameters share a sweep's stages."""
+
+    coordinates: Coordinates
+    domain: Domain
+    names: tuple[str, ...] = static()  # of the user's entries
+
+    @classmethod
+    def of(cls, model: Model) -> "Labels":
+        return cls(model.coordinates, model.domain, tuple(map(str, model.layout.names)))
+
+    @property
+    def free(self) -> np.ndarray:
+        return np.setdiff1d(np.arange(len(self.names)), self.coordinates.derived).astype(np.int32)
+
+    @property
+    def most_images(self) -> int:
+        return int(np.clip(_MOST_NUMBERS // len(self.names), 1, _MOST_IMAGES))
+
+    @property
+    def exchanges(self) -> np.ndarray:
+        """Among the free parameters."""
+        return exchanges_among(tuple(self.names[i] for i in self.free))[: self.most_images]
 
 
-def _most_images(model: Model) -> int:
-    return int(np.clip(_MOST_NUMBERS // model.layout.size, 1, _MOST_IMAGES))
-
-
-def exchanges_of(model: Model) -> np.ndarray:
-    """Among its free parameters."""
-    return exchanges_among(tuple(str(model.layout.names[i]) for i in _free(model)))[: _most_images(model)]
-
-
-def relabelled(model: Model, origins: jax.Array, used: jax.Array, slots: int) -> tuple[jax.Array, jax.Array]:
+def relabelled(
+    labels: Labels, origins: jax.Array, used: jax.Array, slots: int
+) -> tuple[jax.Array, jax.Array]:
     """The first images that the bounds allow of the `used` ones among (n, s) points, and their number."""
-    coordinates, free, sources = model.coordinates, _free(model), exchanges_of(model)
-    room = _most_images(model) // len(sources)
+    coordinates, free, sources = labels.coordinates, labels.free, labels.exchanges
+    room = labels.most_images // len(sources)
     lower, upper = (wall[free] for wall in coordinates.user_domain.walls)
     width = jnp.where(jnp.isfinite(upper - lower), upper - lower, 0)
 
@@ -99,8 +117,8 @@ def relabelled(model: Model, origins: jax.Array, used: jax.Array, slots: int) ->
         near = ((moved >= lower - _BEYOND * width) & (moved <= upper + _BEYOND * width)).all()
         moved = jnp.clip(moved, lower + _INSIDE * width, upper - _INSIDE * width)
         flat = coordinates.user_domain.wrap(flat.at[free].set(moved))
-        theta = model.domain.wrap(coordinates.from_user(flat))
-        return theta, near & model.domain.contains(theta)
+        theta = labels.domain.wrap(coordinates.from_user(flat))
+        return theta, near & labels.domain.contains(theta)
 
     flats = jax.vmap(coordinates.to_free)(origins[:room])
     images, allowed = jax.vmap(jax.vmap(image, (None, 0)), (0, None))(flats, jnp.asarray(sources))

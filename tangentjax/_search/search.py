@@ -16,8 +16,8 @@ from .._geometry.evaluation import GRAIN
 from .._target.model import Calls, Model
 from . import peaks as catalogue
 from . import scanning, sweeping, tempering
-from .climbing import NEVER, SLOTS, Ends, Starts, climb, step_allowance, step_price
-from .gauging import gauged
+from .climbing import NEVER, SLOTS, Ends, Starts, step_allowance, step_price
+from .gauging import climb_and_gauge
 from .peaks import Peaks
 from .region import Region
 from .state import Effort, Search, evaluations_left, is_exhausted
@@ -64,7 +64,7 @@ def run(
 
     def start(state: Search) -> Search:
         starts, allowance = _scatter(start_seed, state, effort, price, stretch)
-        ends = gauged(model, starts, climb(model, starts, NEVER, allowance, batcher), allowance, batcher)
+        ends = climb_and_gauge(model, starts, NEVER, allowance, batcher)
         state = _file_starts(state, starts, ends, effort)
         raise_if_fatal(state.status)
         return state

@@ -15,10 +15,11 @@ from .._core.trees import choose
 from .._geometry.evaluation import GRAIN, Values, evaluate, num_slots
 from .._target.model import Calls, Model
 from . import peaks as catalogue
-from . import relabelling, scanning
-from .climbing import SLOTS, Starts, climb, step_allowance
-from .gauging import gauged
+from . import scanning
+from .climbing import SLOTS, Starts, step_allowance
+from .gauging import climb_and_gauge
 from .peaks import Peaks, matter
+from .relabelling import Labels, relabelled
 from .scanning import Scan
 from .state import Effort, Search, evaluations_left, is_covered, is_crowded
 from .symmetries import guess_maps
@@ -49,11 +50,10 @@ def least_values(size: int) -> int:
 
 def sweep(seed: jax.Array, model: Model, state: Search, effort: Effort, batcher: Batcher) -> Search:
     stretch = step_allowance(model, 1)
-    scan, theta, count = _survey(seed, model, state, effort, batcher)
+    scan, theta, count = _survey(seed, Labels.of(model), state, effort, batcher)
     values = evaluate(model, theta, count, batcher)
     state, starts, allowance = _choose_starts(state, scan, theta, values, effort, stretch)
-    ends = climb(model, starts, _HALVING * stretch, allowance, batcher)
-    ends = gauged(model, starts, ends, allowance, batcher)
+    ends = climb_and_gauge(model, starts, _HALVING * stretch, allowance, batcher)
     return _count_sweep(state, catalogue.with_ends(state.peaks, ends, state.region.domain), ends.calls)
 
 
@@ -62,27 +62,28 @@ def _expects_more(state: Search) -> jax.Array:
     return (state.sweeps > 0) & (is_crowded(state) | ~is_covered(state.peaks))
 
 
-def _copies(seed: jax.Array, model: Model, state: Search) -> jax.Array:
+def _copies(seed: jax.Array, labels: Labels, state: Search) -> jax.Array:
     """Guesses at them. Listed exchanges of labels take the place of random ones."""
-    peaks, domain, count = state.peaks, state.region.domain, _num_guesses(model.size)
+    peaks, domain, size = state.peaks, state.region.domain, len(state.resolution)
+    count = _num_guesses(size)
     weighty = jnp.exp(nan_to_num(peaks.log_mass - peaks.log_mass[0], nan=-jnp.inf) / 2)
     originals = peaks.local.theta[choice(weighty, (jnp.arange(count) + 0.5) / count)]
     maps = guess_maps(seed, domain, originals)
     copies = maps.within(domain, originals)
-    if not len(relabelling.exchanges_of(model)):
+    if not len(labels.exchanges):
         return copies
     # Each sweep begins at another peak, in case there is no room for the images of all.
     turn, leading = jnp.arange(_ORIGINS), jnp.maximum(matter(peaks.log_mass).sum(), 1)
     origins = peaks.local.theta[(state.sweeps + turn) % leading]
-    listed, filled = relabelling.relabelled(model, origins, turn < leading, count)
-    exchange = (maps.source != jnp.arange(model.size)).any(1)
+    listed, filled = relabelled(labels, origins, turn < leading, count)
+    exchange = (maps.source != jnp.arange(size)).any(1)
     rank = running_count(exchange) - 1
     return choose(exchange & (rank < filled), listed[rank], copies)
 
 
 @stage(work="brief", static=("batcher",))
 def _survey(
-    seed: jax.Array, model: Model, state: Search, effort: Effort, batcher: Batcher
+    seed: jax.Array, labels: Labels, state: Search, effort: Effort, batcher: Batcher
 ) -> tuple[Scan, jax.Array, jax.Array]:
     """A sweep's values: scattered points, guessed copies of the leading peaks, and scans through one."""
     size, region, peaks = len(state.resolution), state.region, state.peaks
@@ -93,7 +94,7 @@ def _survey(
     tempered = (state.sweeps == 0) & (state.particles.levels > 0)
     scattered = jnp.where(tempered, jnp.resize(state.particles.unit, scattered.shape), scattered)
 
-    copies, least = _copies(copy_seed, model, state), least_values(size)
+    copies, least = _copies(copy_seed, labels, state), least_values(size)
 
     # Other peaks differ from the highest in the part that is wrong, so each offers a scan another phase.
     origin = peaks.local.theta[state.quiet % jnp.clip(jnp.isfinite(peaks.log_mass).sum(), 1, _ORIGINS)]

@@ -109,7 +109,7 @@ class Model:
 
     @property
     def is_cheap(self) -> bool:
-        """Whether a call takes about a microsecond or less. Sizes say nothing of what foreign code does."""
+        """Whether a call takes some microseconds at most. Sizes say nothing of what foreign code does."""
         return self.is_slight and is_reentrant(self)
 
     @property
