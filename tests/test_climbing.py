@@ -12,7 +12,7 @@ from tangentjax._search import search
 from tangentjax._search.climbing import NEVER, SLOTS, Ends, Starts, climb
 from tangentjax._search.peaks import Peaks, with_ends
 from tangentjax._search.secants import broyden
-from tangentjax._search.state import is_crowded
+from tangentjax._search.state import is_crowded, is_exhausted
 from tangentjax._target.model import Calls
 from tangentjax._target.target import start_of
 
@@ -120,3 +120,31 @@ def test_only_narrow_peaks_make_a_crowd(width, crowded):
     peaks = with_ends(state.peaks, ends_at(np.arange(10, 70, 10), np.zeros(6), True, width), model.domain)
     assert peaks.weighty.sum() == 6
     assert is_crowded(state._replace(peaks=peaks)) == crowded
+
+
+@pytest.mark.parametrize("places", [[10, 11, 12], [10, 11, 12, 13, 14]])
+def test_a_climb_that_ends_between_two_peaks_removes_neither(places):
+    domain, heights = line().domain, -0.01 * np.array(places)
+    peaks = with_ends(Peaks.none(jnp.ones(1)), ends_at(places[::2], heights[::2], True), domain)
+    peaks = with_ends(peaks, ends_at(places[1::2], heights[1::2], True), domain)
+    assert sorted(peaks.local.theta[peaks.weighty, 0]) == places[::2]
+    assert peaks.hits.sum() == len(places)
+
+
+@pytest.mark.parametrize(
+    ("rivals", "resolution", "glassy"),
+    [
+        ([[15, 40, 70], [20, 55, 85]], [512, 512, 512], True),
+        ([[15, 40, 70], [20, 55, 85]], [512, 512, 128], False),
+        ([[10, 50, 70], [10, 30, 90]], [512, 512, 512], False),
+        ([[50, 70, 10], [90, 10, 30]], [512, 512, 512], False),
+    ],
+    ids=["unrelated", "a plane covers them", "a scan joins them", "with exchanged labels"],
+)
+def test_only_unrelated_rivals_keep_a_search_from_ending(rivals, resolution, glassy):
+    model = start_of(tj.Target(lambda x: x, np.zeros(3), bounds=(np.zeros(3), 100)), np.ones(3))[0]
+    state, places = search.begin(model, jnp.ones(3)), jnp.array([[10, 50, 90], *rivals], float)
+    local = Local(places, jnp.array([0, -2.5, -6.5]), 0 * places, jnp.tile(jnp.eye(3), (3, 1, 1)))
+    peaks = with_ends(state.peaks, Ends(local, jnp.ones(3, bool), Calls(), 0), model.domain)
+    state = state._replace(peaks=peaks, resolution=jnp.array(resolution), rugged=jnp.array(True), quiet=50)
+    assert is_exhausted(state) != glassy

@@ -82,3 +82,12 @@ def test_a_copy_that_no_slope_leads_to_gets_its_share():
     exchanged = result.weights @ (result.samples["x1"] > result.samples["x2"])
     assert abs(exchanged - 0.5) < SIGMAS * 0.5 / np.sqrt(result.diagnostics.ess)
     check_evidence(result, np.log(2 / np.ptp(list(prior.values()), axis=1).prod()))
+
+
+def test_models_with_the_same_parameters_have_the_same_labels():
+    prior = {"a1": (0, 3), "a2": (0.5, 5), "x1": (0, 4), "x2": (1, 7)}
+    targets = (
+        tj.Target.from_log_likelihood(lambda p, f=f: f(p["a1"]), prior=prior) for f in (jnp.sin, jnp.cos)
+    )
+    first, second = (jax.tree.structure(Labels.of(_prepare(each, None, Batcher())[0])) for each in targets)
+    assert first == second

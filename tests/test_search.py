@@ -167,3 +167,21 @@ def test_a_thin_ring_as_a_bare_log_likelihood():
     shares = np.histogram(angles, 12, (-np.pi, np.pi), weights=result.weights)[0]
     np.testing.assert_allclose(shares, 1 / 12, atol=SIGMAS / np.sqrt(12 * result.diagnostics.ess))
     check_evidence(result, np.log(2 * np.pi / 16))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::tangentjax.PosteriorWarning")
+def test_a_landscape_of_unrelated_fits_gives_its_best_or_a_flag():
+    """Three plane waves on eight antennas. About one blind climb in a thousand finds them."""
+    antennas = np.array([0, 1, 4, 9, 15, 22, 32, 34.0])[:, None]
+    truth = np.array([-0.5, 0.1, 0.6, 1, 0.8, 0.6, 1, 3, 5])
+
+    def alpha(x):
+        return (x[3:6] * jnp.exp(1j * (np.pi * antennas * jnp.sin(x[:3]) + x[6:]))).sum(1)
+
+    lower, upper = np.repeat([-1.2, 0, 0], 3), np.repeat([1.2, 2, 2 * np.pi], 3)
+    target = tj.Target(alpha, alpha(truth), 0.12, bounds=(lower, upper), periodic=[6, 7, 8])
+    for key in jax.random.split(KEY, 8):
+        result = tj.sample(key, target, (lower + upper) / 2, 2000)
+        found = result.weights @ (np.abs(np.sort(result.samples[:, :3]) - truth[:3]) < 0.02).all(1)
+        assert found > 0.5 or "still finding new peaks" in " ".join(result.diagnostics.reasons)

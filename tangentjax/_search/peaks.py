@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core.inlining import while_loop
 from .._core.lean import log_sum_exp, nan_to_num
 from .._core.linalg import einsum, largest, log_abs_diagonal
 from .._core.stages import stage
@@ -40,12 +41,18 @@ class Peaks(NamedTuple):
         return log_sum_exp(self.log_mass)
 
     @property
+    def summit_heights(self) -> jax.Array:
+        """The log densities where some climb has converged."""
+        return jnp.where(self.hits > 0, self.local.log_density, -jnp.inf)
+
+    @property
+    def top(self) -> jax.Array:
+        return self.summit_heights.max()
+
+    @property
     def summit_masses(self) -> jax.Array:
         """The log masses, less those of climbs cut short below a summit, which may be on its slope."""
-        height, reached = self.local.log_density, self.hits > 0
-        return jnp.where(
-            reached | (height > jnp.where(reached, height, -jnp.inf).max()), self.log_mass, -jnp.inf
-        )
+        return jnp.where((self.hits > 0) | (self.local.log_density > self.top), self.log_mass, -jnp.inf)
 
     @property
     def weighty(self) -> jax.Array:
@@ -77,6 +84,22 @@ def squared_distances(local: Local, theta: jax.Array, domain: Domain) -> jax.Arr
     return (einsum("pab,pnb->pna", local.root, offsets) ** 2).sum(-1)
 
 
+def _owners(may_join: jax.Array, rank: jax.Array) -> jax.Array:
+    """For each place, the highest that it may join and that joins no other.
+
+    Otherwise a climb that ends between two peaks would take in the lower one, and vanish into the higher.
+    """
+
+    def settle(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        # Each may stay, and so joins only higher ones, which settle first.
+        open_to = (may_join & (state[0] == place)) | (place[:, None] == place)
+        owner = jax.lax.argmax(jnp.where(open_to, rank, -jnp.inf), 1, jnp.int32)
+        return owner, (owner != state[0]).any()
+
+    place = jnp.arange(len(rank), dtype=jnp.int32)
+    return while_loop(lambda state: state[1], settle, (place, jnp.array(True)))[0]
+
+
 @stage(work="brief")
 def with_ends(peaks: Peaks, ends: Ends, domain: Domain) -> Peaks:
     """Each end joins the highest peak that it coincides with, or becomes one."""
@@ -90,7 +113,7 @@ def with_ends(peaks: Peaks, ends: Ends, domain: Domain) -> Peaks:
     arrivals = jnp.concatenate([peaks.hits, ends.converged]) * usable
     # A climb that is only passing would carry a low summit off, and it would be found anew for ever.
     passing = (arrivals[:, None] > 0) & (arrivals == 0) & (height > height[:, None] + _SAME_HEIGHT)
-    owner = jnp.argmax(jnp.where(same & usable & ~passing, rank, -jnp.inf), 1)
+    owner = _owners(same & usable & ~passing, rank)
     hits = jnp.zeros(len(height), jnp.int32).at[owner].add(jnp.int32(arrivals))
 
     log_volume = log_volumes(local)

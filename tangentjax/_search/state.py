@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core.linalg import largest
 from .._core.stages import stage
 from .._core.status import Fault, flag
 from .._target.model import Calls
@@ -23,6 +24,10 @@ _CROWD = 4  # narrow, weighty peaks, beyond which one more is likely to have a b
 _NARROW = 0.005  # of the region's volume; tempering and the atlas's draws find a wider peak anyway
 _MOST_UNSEEN = 0.1
 _LEAST_HITS, _AMPLE_HITS = 3, 5
+_GLASSY_AXES, _FINE = 3, 512  # planes cannot cover so many axes with such fine scans
+_TOPS = 16  # peaks as high as the top, with which the others are compared
+_POINTS_APART = 4  # along two of those axes, for peaks that no scan joins
+_RIVALS, _RIVALS_DEPTH = 2, 15  # heights of such peaks below the top, in whole units of log density
 
 
 class Effort(NamedTuple):
@@ -71,9 +76,31 @@ def is_crowded(state: Search) -> jax.Array:
     return (peaks.weighty & narrow).sum() > _CROWD
 
 
+def is_glassy(state: Search) -> Any:
+    """Whether the top is only the best of several unrelated fits, so that a better one may well be unseen."""
+    if len(state.resolution) < _GLASSY_AXES:
+        return np.False_
+    peaks, fine = state.peaks, state.resolution >= _FINE
+    theta, depths = peaks.local.theta, jnp.floor(peaks.top - peaks.summit_heights)
+    tops = largest(-depths, _TOPS)
+    # Against each axis of a top, since its copies with exchanged labels may not be known yet.
+    offsets = theta[:, None, :, None] - theta[tops, None, :]
+    reach = _POINTS_APART * 12**0.5 * state.region.spread / state.resolution
+    shared = ((jnp.abs(offsets) < reach) & fine).any(3)
+    related = (((fine & ~shared).sum(2) < 2) & (depths[tops] == 0)).any(1)
+    rivals = (~related[:, None] & (depths[:, None] == np.arange(1, _RIVALS_DEPTH))).any(0).sum()
+    return (fine.sum() >= _GLASSY_AXES) & (rivals >= _RIVALS)
+
+
+def goes_blind(state: Search) -> jax.Array:
+    """Whether the scans have had their turn, so that a sweep is to climb only from fresh points."""
+    return (state.quiet >= _PATIENCE[2][0]) & is_glassy(state)
+
+
 def is_exhausted(state: Search) -> jax.Array:
     soonest, latest = jnp.array(_PATIENCE)[jnp.where(state.rugged, 2, is_crowded(state))]
-    return (state.quiet >= latest) | ((state.quiet >= soonest) & is_covered(state.peaks))
+    patient = (state.quiet >= latest) | ((state.quiet >= soonest) & is_covered(state.peaks))
+    return patient & ~is_glassy(state)
 
 
 @stage(work="brief")

@@ -21,10 +21,10 @@ from .gauging import climb_and_gauge
 from .peaks import Peaks, matter
 from .relabelling import Labels, relabelled
 from .scanning import Scan
-from .state import Effort, Search, evaluations_left, is_covered, is_crowded
+from .state import Effort, Search, evaluations_left, goes_blind, is_covered, is_crowded
 from .symmetries import guess_maps
 
-_HALVING = 3  # steps between halvings of a sweep's climbs
+_HALVING = 3  # steps between halvings of a sweep's climbs, or twice that if all start blindly
 _ORIGINS = 8  # leading peaks, through which quiet sweeps scan in turn
 # A sweep that adds less to the log mass is quiet. A curved sheet shows as many peaks, and each adds some.
 _SLIGHT, _SLIGHT_ON_A_SHEET, _FEW_PEAKS = 0.03, 0.3, 12
@@ -52,8 +52,8 @@ def sweep(seed: jax.Array, model: Model, state: Search, effort: Effort, batcher:
     stretch = step_allowance(model, 1)
     scan, theta, count = _survey(seed, Labels.of(model), state, effort, batcher)
     values = evaluate(model, theta, count, batcher)
-    state, starts, allowance = _choose_starts(state, scan, theta, values, effort, stretch)
-    ends = climb_and_gauge(model, starts, _HALVING * stretch, allowance, batcher)
+    state, starts, halving, allowance = _choose_starts(state, scan, theta, values, effort, stretch)
+    ends = climb_and_gauge(model, starts, halving, allowance, batcher)
     return _count_sweep(state, catalogue.with_ends(state.peaks, ends, state.region.domain), ends.calls)
 
 
@@ -100,6 +100,7 @@ def _survey(
     origin = peaks.local.theta[state.quiet % jnp.clip(jnp.isfinite(peaks.log_mass).sum(), 1, _ORIGINS)]
     slots = min(num_slots(size) - least, _MOST_SCANNED)
     most = jnp.minimum(batcher.affordable(evaluations_left(state, effort) // 2, GRAIN) - least, slots)
+    most *= ~goes_blind(state)
     scan = scanning.lay_out(unit[0], region, origin, state.resolution, slots, most)
     # A source in an image lies on no axis through another. So the slots that the scans leave go to the plane
     # of the rugged axes, or else to the whole region.
@@ -120,7 +121,7 @@ def _survey(
 @stage(work="brief")
 def _choose_starts(
     state: Search, scan: Scan, theta: jax.Array, values: Values, effort: Effort, stretch: Any
-) -> tuple[Search, Starts, jax.Array]:
+) -> tuple[Search, Starts, jax.Array, jax.Array]:
     peaks, guessed = state.peaks, slice(_SCREENED, least_values(theta.shape[1]))
     lead = values.log_density - peaks.local.log_density.max()
     # Half of the scattered starts are the highest, and half are taken blindly.
@@ -144,7 +145,8 @@ def _choose_starts(
     chosen = jnp.concatenate([fresh, guessed.start + copies, guessed.stop + spotted])
     points = jnp.concatenate([peaks.local.theta[:_POLISHED], theta[chosen], extremes])
     # A small basin on a smooth landscape shows in no scan, so idle slots go to more blind starts.
-    idle = (used == 0) & (jnp.arange(SLOTS) >= _POLISHED + _FRESH) & _expects_more(state)
+    all_blind = goes_blind(state)
+    idle = (used == 0) & (jnp.arange(SLOTS) >= _POLISHED + _FRESH) & (_expects_more(state) | all_blind)
     points, used = choose(idle, (theta[:SLOTS], jnp.ones(SLOTS)), (points, used))
     starts = Starts.untethered(points, stretch * _STEPS * used, _POLISHED)
     resolution = scanning.refined(state.resolution, scan, num_peaks)
@@ -155,7 +157,7 @@ def _choose_starts(
         rugged=state.rugged | (num_peaks > scanning.RUGGED).any(),
         calls=state.calls.plus(Calls(values.calls)),
     )
-    return state, starts, evaluations_left(state, effort)
+    return state, starts, stretch * _HALVING * (1 + all_blind), evaluations_left(state, effort)
 
 
 @stage(work="brief")
