@@ -20,13 +20,18 @@ _inlining: contextvars.ContextVar[bool | None] = contextvars.ContextVar("inlinin
 
 
 @contextlib.contextmanager
-def _switched(on: bool) -> Iterator[None]:
-    token = _inlining.set(on)
+def setting(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
     try:
-        with jax.disable_jit(on):
-            yield
+        yield
     finally:
-        _inlining.reset(token)
+        variable.reset(token)
+
+
+@contextlib.contextmanager
+def _switched(on: bool) -> Iterator[None]:
+    with setting(_inlining, on), jax.disable_jit(on):
+        yield
 
 
 def is_inlining() -> bool:

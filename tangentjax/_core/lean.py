@@ -40,7 +40,7 @@ def log_sum_exp(values: jax.Array) -> jax.Array:
 
 
 def plain_loop(count: int, step: Callable[[jax.Array, T], T], state: T) -> T:
-    """`fori_loop` without a reverse mode. For a fixed count that makes a `scan`, which is slow to lower."""
+    """A `while_loop`, so without a reverse mode. `fori_loop` would make a `scan`, which is slow to lower."""
 
     def advance(turn: tuple[Any, T]) -> tuple[Any, T]:
         return lax.add(turn[0], np.int32(1)), step(*turn)

@@ -17,6 +17,8 @@ from typing import Any, NamedTuple
 
 import jax
 
+from .inlining import setting
+
 _MOST_THREADS = 4  # more would only wait for the tracing
 
 
@@ -27,15 +29,6 @@ class _Compilers(NamedTuple):
 
 _compilers: contextvars.ContextVar[_Compilers | None] = contextvars.ContextVar("compilers", default=None)
 _rehearsing = contextvars.ContextVar("rehearsing", default=False)
-
-
-@contextlib.contextmanager
-def _setting(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None]:
-    token = variable.set(value)
-    try:
-        yield
-    finally:
-        variable.reset(token)
 
 
 @contextlib.contextmanager
@@ -100,7 +93,7 @@ def compilers() -> Iterator[None]:
         return
     threads = futures.ThreadPoolExecutor(min(num_cores(), _MOST_THREADS))
     try:
-        with _setting(_compilers, _Compilers(threads, collections.defaultdict(list))):
+        with setting(_compilers, _Compilers(threads, collections.defaultdict(list))):
             yield
         threads.shutdown()
     finally:
@@ -110,7 +103,7 @@ def compilers() -> Iterator[None]:
 def rehearse(jitted: Any, *arguments: Any) -> None:
     """Starts to compile the stages that `jitted` calls, if there are `compilers` and it is new to JAX."""
     if _compilers.get() is not None:
-        with _setting(_rehearsing, True), _without_collection(), _without_locations():
+        with setting(_rehearsing, True), _without_collection(), _without_locations():
             _with_deep_stack(jitted.trace, *arguments)
 
 
@@ -129,7 +122,7 @@ def compile_ahead(jitted: Any, arguments: tuple[Any, ...]) -> None:
     assert at_work is not None
     arguments = jax.tree.map(shape_of, arguments)
     # A stage inside this one is compiled as part of it.
-    with _setting(_rehearsing, False), jax.core.eval_context():
+    with setting(_rehearsing, False), jax.core.eval_context():
         lowered = jitted.lower(*arguments)
     at_work.jobs[jitted].append(at_work.threads.submit(lowered.compile))
 

@@ -27,6 +27,11 @@ class Region(NamedTuple):
             prior.domain, jnp.where(known, prior.centre, init), jnp.where(known, prior.spread, guessed)
         )
 
+    @property
+    def width(self) -> jax.Array:
+        """(s,), of a box with the same spread."""
+        return 12**0.5 * self.spread
+
     @jit
     def at(self, unit: jax.Array) -> jax.Array:
         """Uniform between two bounds, log-logistic beside one, and logistic with none."""

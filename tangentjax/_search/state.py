@@ -71,7 +71,7 @@ def is_covered(peaks: Peaks) -> jax.Array:
 
 
 def is_crowded(state: Search) -> jax.Array:
-    peaks, log_region = state.peaks, jnp.log(12**0.5 * state.region.spread).sum()
+    peaks, log_region = state.peaks, jnp.log(state.region.width).sum()
     narrow = peaks.log_mass - peaks.local.log_density < log_region + np.log(_NARROW).item()
     return (peaks.weighty & narrow).sum() > _CROWD
 
@@ -85,7 +85,7 @@ def is_glassy(state: Search) -> Any:
     tops = largest(-depths, _TOPS)
     # Against each axis of a top, since its copies with exchanged labels may not be known yet.
     offsets = theta[:, None, :, None] - theta[tops, None, :]
-    reach = _POINTS_APART * 12**0.5 * state.region.spread / state.resolution
+    reach = _POINTS_APART * state.region.width / state.resolution
     shared = ((jnp.abs(offsets) < reach) & fine).any(3)
     related = (((fine & ~shared).sum(2) < 2) & (depths[tops] == 0)).any(1)
     rivals = (~related[:, None] & (depths[:, None] == np.arange(1, _RIVALS_DEPTH))).any(0).sum()
@@ -93,7 +93,7 @@ def is_glassy(state: Search) -> Any:
 
 
 def goes_blind(state: Search) -> jax.Array:
-    """Whether the scans have had their turn, so that a sweep is to climb only from fresh points."""
+    """Whether the scans have had their turn, so that fresh starts are to take their place."""
     return (state.quiet >= _PATIENCE[2][0]) & is_glassy(state)
 
 

@@ -24,7 +24,7 @@ from .scanning import Scan
 from .state import Effort, Search, evaluations_left, goes_blind, is_covered, is_crowded
 from .symmetries import guess_maps
 
-_HALVING = 3  # steps between halvings of a sweep's climbs, or twice that if all start blindly
+_HALVING = 3  # steps between halvings of a sweep's climbs, or twice that if it goes blind
 _ORIGINS = 8  # leading peaks, through which quiet sweeps scan in turn
 # A sweep that adds less to the log mass is quiet. A curved sheet shows as many peaks, and each adds some.
 _SLIGHT, _SLIGHT_ON_A_SHEET, _FEW_PEAKS = 0.03, 0.3, 12
@@ -50,9 +50,9 @@ def least_values(size: int) -> int:
 
 def sweep(seed: jax.Array, model: Model, state: Search, effort: Effort, batcher: Batcher) -> Search:
     stretch = step_allowance(model, 1)
-    scan, theta, count = _survey(seed, Labels.of(model), state, effort, batcher)
+    scan, theta, count, all_blind = _survey(seed, Labels.of(model), state, effort, batcher)
     values = evaluate(model, theta, count, batcher)
-    state, starts, halving, allowance = _choose_starts(state, scan, theta, values, effort, stretch)
+    state, starts, halving, allowance = _choose_starts(state, scan, theta, values, all_blind, effort, stretch)
     ends = climb_and_gauge(model, starts, halving, allowance, batcher)
     return _count_sweep(state, catalogue.with_ends(state.peaks, ends, state.region.domain), ends.calls)
 
@@ -84,8 +84,11 @@ def _copies(seed: jax.Array, labels: Labels, state: Search) -> jax.Array:
 @stage(work="brief", static=("batcher",))
 def _survey(
     seed: jax.Array, labels: Labels, state: Search, effort: Effort, batcher: Batcher
-) -> tuple[Scan, jax.Array, jax.Array]:
-    """A sweep's values: scattered points, guessed copies of the leading peaks, and scans through one."""
+) -> tuple[Scan, jax.Array, jax.Array, jax.Array]:
+    """A sweep's values: scattered points, guessed copies of the leading peaks, and scans through one.
+
+    Also returns their number, and whether the sweep goes blind, without scans.
+    """
     size, region, peaks = len(state.resolution), state.region, state.peaks
     unit_seed, copy_seed, plane_seed = chance.split(chance.fold(seed, state.sweeps), 3)
     unit = chance.uniform(unit_seed, (_SCREENED + 1, size))
@@ -100,7 +103,8 @@ def _survey(
     origin = peaks.local.theta[state.quiet % jnp.clip(jnp.isfinite(peaks.log_mass).sum(), 1, _ORIGINS)]
     slots = min(num_slots(size) - least, _MOST_SCANNED)
     most = jnp.minimum(batcher.affordable(evaluations_left(state, effort) // 2, GRAIN) - least, slots)
-    most *= ~goes_blind(state)
+    all_blind = goes_blind(state)
+    most *= ~all_blind
     scan = scanning.lay_out(unit[0], region, origin, state.resolution, slots, most)
     # A source in an image lies on no axis through another. So the slots that the scans leave go to the plane
     # of the rugged axes, or else to the whole region.
@@ -115,12 +119,18 @@ def _survey(
     theta = jnp.concatenate(
         [region.at(scattered), copies, choose(scan.axis < size, scan.theta, plane), spare]
     )
-    return scan, theta, least + jnp.int32(scanned)
+    return scan, theta, least + jnp.int32(scanned), all_blind
 
 
 @stage(work="brief")
 def _choose_starts(
-    state: Search, scan: Scan, theta: jax.Array, values: Values, effort: Effort, stretch: Any
+    state: Search,
+    scan: Scan,
+    theta: jax.Array,
+    values: Values,
+    all_blind: jax.Array,
+    effort: Effort,
+    stretch: Any,
 ) -> tuple[Search, Starts, jax.Array, jax.Array]:
     peaks, guessed = state.peaks, slice(_SCREENED, least_values(theta.shape[1]))
     lead = values.log_density - peaks.local.log_density.max()
@@ -145,7 +155,6 @@ def _choose_starts(
     chosen = jnp.concatenate([fresh, guessed.start + copies, guessed.stop + spotted])
     points = jnp.concatenate([peaks.local.theta[:_POLISHED], theta[chosen], extremes])
     # A small basin on a smooth landscape shows in no scan, so idle slots go to more blind starts.
-    all_blind = goes_blind(state)
     idle = (used == 0) & (jnp.arange(SLOTS) >= _POLISHED + _FRESH) & (_expects_more(state) | all_blind)
     points, used = choose(idle, (theta[:SLOTS], jnp.ones(SLOTS)), (points, used))
     starts = Starts.untethered(points, stretch * _STEPS * used, _POLISHED)
