@@ -8,8 +8,6 @@ and waits only at a stage that is not ready.
 import collections
 import contextlib
 import contextvars
-import functools
-import gc
 import os
 from collections.abc import Callable, Iterator
 from concurrent import futures
@@ -17,6 +15,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from .garbage import without_collection
 from .inlining import setting
 
 _MOST_THREADS = 4  # more would only wait for the tracing
@@ -29,30 +28,6 @@ class _Compilers(NamedTuple):
 
 _compilers: contextvars.ContextVar[_Compilers | None] = contextvars.ContextVar("compilers", default=None)
 _rehearsing = contextvars.ContextVar("rehearsing", default=False)
-
-
-@contextlib.contextmanager
-def _without_collection() -> Iterator[None]:
-    """Tracing makes many objects that live on, and looking for garbage among them slows it by a tenth."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            _promote_once()
-            gc.enable()
-
-
-@functools.cache
-def _promote_once() -> None:
-    """Moves all objects to the oldest generation, or they would be searched twice on their way there.
-
-    The collector does not count them towards its next full search, so doing this often would pile up garbage.
-    """
-    if not gc.get_freeze_count():
-        gc.freeze()
-        gc.unfreeze()
 
 
 @contextlib.contextmanager
@@ -103,7 +78,7 @@ def compilers() -> Iterator[None]:
 def rehearse(jitted: Any, *arguments: Any) -> None:
     """Starts to compile the stages that `jitted` calls, if there are `compilers` and it is new to JAX."""
     if _compilers.get() is not None:
-        with setting(_rehearsing, True), _without_collection(), _without_locations():
+        with setting(_rehearsing, True), without_collection("stages"), _without_locations():
             _with_deep_stack(jitted.trace, *arguments)
 
 

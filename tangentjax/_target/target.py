@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core import checks
+from .._core.garbage import without_collection
 from .._core.status import Fault, raise_if_fatal
 from .._core.trees import PyTree, float_dtype, is_traced
 from . import flow, laws, measurements, observing, probe, spaces, starts, validation
@@ -234,7 +235,8 @@ def bind(target: Target, layout: Layout | None, table: Table | None = None) -> M
     key = None if has_own else layout, float_dtype(), jax.config.values["jax_default_matmul_precision"]
     model = target._models.get(key) if table is None else None
     if model is None:
-        model = _on_device(_assemble(target, *_trace(target, layout, table), table))
+        with without_collection("model"):
+            model = _on_device(_assemble(target, *_trace(target, layout, table), table))
         if table is None and not is_traced(model):
             target._models[key] = model
     if has_own and layout is not None and layout.shape_of != model.layout.shape_of:
