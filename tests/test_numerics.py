@@ -11,6 +11,7 @@ from tangentjax._atlas import lookup
 from tangentjax._core import chance, factoring, lean, selecting
 from tangentjax._core.batching import Batcher
 from tangentjax._core.linalg import gram_matrix, short_sum
+from tangentjax._core.trees import put_rows
 
 
 def smallest(values, count):
@@ -163,3 +164,11 @@ def test_a_short_sum_is_a_sum_with_its_derivatives(shape, axis):
 def test_a_short_sum_keeps_infinities_and_nan():
     terms = jnp.array([[1, -jnp.inf], [jnp.inf, 1], [jnp.inf, -jnp.inf], [jnp.nan, 0]])
     np.testing.assert_array_equal(jax.jit(short_sum)(terms), [-np.inf, np.inf, np.nan, np.nan])
+
+
+def test_rows_are_put_as_a_scatter_would_put_them():
+    whole = jnp.arange(12.0).reshape(6, 2), jnp.zeros(6, bool)
+    rows = -jnp.arange(1.0, 11).reshape(5, 2), jnp.ones(5, bool)
+    slots = jnp.array([5, 6, 0, 6, 3])
+    for found, old, new in zip(put_rows(whole, slots, rows), whole, rows, strict=True):
+        np.testing.assert_array_equal(found, old.at[slots].set(new, mode="drop"))

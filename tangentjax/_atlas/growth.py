@@ -17,7 +17,7 @@ from .._core.linalg import apply, largest, log_abs_diagonal, short_sum
 from .._core.rehearsal import is_rehearsing
 from .._core.selecting import compact, running_count
 from .._core.stages import stage
-from .._core.trees import choose, join, take, when
+from .._core.trees import choose, join, put_rows, take, when
 from .._geometry.charts import Chart, chart_cost, make_chart
 from .._geometry.evaluation import work_on_derivatives
 from .._geometry.frame import Frame
@@ -29,6 +29,7 @@ from .audit import Audited
 from .emphasis import log_emphasis
 from .mirroring import Mirrors
 from .mixture import Mixture
+from .nearness import nearness
 from .sampling import Batch
 from .scouting import Scouts
 from .surrogate import Surrogate
@@ -118,8 +119,8 @@ def choose_sites(
     every = join(*(part._replace(need=None) for part in parts))
     best = largest(need, _CANDIDATES)
     points = take(every.batch, best)
-    nearest = points.estimate.nearest
-    metric = jnp.stack([surrogate.charts.metric[nearest[0]], surrogate.nearness()(nearest[1])])
+    charts, nearest = surrogate.charts, points.estimate.nearest
+    metric = jnp.stack([charts.metric[nearest[0]], nearness(charts, surrogate.order)(nearest[1])])
     radius = points.estimate.distance.at[0].set(2.0 * size + 4)
     picks, left = jax.vmap(spread_out, (0, 0, 0, 0, None))(
         points.x, metric, radius, jnp.take_along_axis(need, best, 1), SITES
@@ -128,7 +129,7 @@ def choose_sites(
     useful = jnp.stack(
         [
             left[0] > 1,
-            (left[1] > 0) & wants.charts & ~surrogate.charts.valid[-1] & (jnp.arange(SITES) < SITES // 2),
+            (left[1] > 0) & wants.charts & ~charts.valid[-1] & (jnp.arange(SITES) < SITES // 2),
         ]
     )
     useful = useful.at[1].min(~((picks[1][:, None] == picks[0]) & useful[0]).any(1))
@@ -189,7 +190,7 @@ def _append(charts: Chart, masses: jax.Array, sites: Sites, charted: Charted) ->
     """The charts with the new ones, and the new components, of which those not wanted have no mass."""
     new, born = _flatten_poles(charts, sites, charted.charts), charted.components
     slots = jnp.where(new.valid, charts.valid.sum() + running_count(new.valid) - 1, len(charts.valid))
-    charts = jax.tree.map(lambda whole, part: whole.at[slots].set(part, mode="drop"), charts, new)
+    charts = put_rows(charts, slots, new)
 
     wanted = new.valid & jnp.isfinite(sites.log_shortfall) & jax.vmap(components.is_usable)(born)
     # A component starts with enough mass to draw from, and so to find what lies around it.
@@ -203,7 +204,7 @@ def _insert(mixture: Mixture, born: Mixture) -> Mixture:
     """Each takes an empty slot, or else that of the lightest."""
     lightest = largest(-mixture.mass.at[0].set(jnp.inf), len(born.mass))[running_count(born.mass > 0) - 1]
     slots = jnp.where(born.mass > mixture.mass[lightest], lightest, len(mixture.mass))
-    return jax.tree.map(lambda whole, part: whole.at[slots].set(part, mode="drop"), mixture, born)
+    return put_rows(mixture, slots, born)
 
 
 @stage(work="brief")

@@ -12,7 +12,7 @@ from .._core.linalg import num_terms
 from .._core.trees import float_dtype
 from .._geometry.charts import chart_shape, charts_log_fit
 from .._target.model import Model
-from . import mixture, surrogate
+from . import mixture, nearness
 
 # A sample costs the square of a chart's number of terms. This many allow second order up to s = 21.
 _MOST_TERMS = 256
@@ -88,14 +88,14 @@ class Sizes:
         usual = min(256 * (size + 1), 3072, max(_MOST_CHART_NUMBERS // math.prod(shape), 512))
         if memory is not None:
             usual = min(usual, memory // (_MEMORY_SHARE * math.prod(shape) * float_dtype().itemsize))
-        asked = min(base_length, atlas.max_base) + (atlas.extra_charts or surrogate.BLOCK)
+        asked = min(base_length, atlas.max_base) + (atlas.extra_charts or nearness.BLOCK)
         # Sheets in a dozen dimensions need the most. Beyond that a component is too dear for many to help.
         components = 4096 if 9 <= size <= 12 else 1536 if 4 <= size <= 20 else 512
         return cls(
             order,
             chart_order,
             shape,
-            _round_up(max(usual, asked), surrogate.BLOCK),
+            _round_up(max(usual, asked), nearness.BLOCK),
             _round_up(components, mixture.BLOCK),
         )
 

@@ -12,6 +12,7 @@ from .._core.lean import log_sum_exp, quotient
 from .._core.linalg import diagonal
 from .._core.selecting import compact
 from .._core.stages import num_hands, side_by_side, stage
+from .._geometry.charts import Chart
 from .._geometry.evaluation import num_slots, work_on_draws
 from .._geometry.frame import Frame
 from .._target.domain import Domain
@@ -19,6 +20,7 @@ from .._target.program import is_reentrant
 from . import mixture as mixtures
 from . import seams
 from .mixture import Density, Mixture, Tries
+from .nearness import Distances
 from .surrogate import Estimate, Surrogate
 
 
@@ -80,14 +82,28 @@ def propose(
     return Proposed(tries, inside, x, index, number, Density.of(mixture, alone), sequences)
 
 
+class _Parts(NamedTuple):
+    surrogate: Surrogate
+    distances: Distances
+    density: Density
+
+
 def weigh(surrogate: Surrogate, density: Density, x: jax.Array, count: Any, batcher: Batcher) -> Batch:
     """Of the first `count` of (slots, s) points in the frame, which are dealt out to the cores."""
     shared = batcher.mesh is None and work_on_draws(x) != "brief" and is_reentrant(surrogate)
     hands = num_hands(x) if shared else 1
+    # Without the coefficients, the stage serves all models of this size.
+    places = surrogate.charts._replace(coefficients=None)  # type: ignore[arg-type]
+    parts = _Parts(surrogate, _distances(places, surrogate.order), density)
     if hands == 1:
-        return _weigh(np.int32(0), surrogate, density, x, count, 1, batcher)
+        return _weigh(np.int32(0), parts, x, count, 1, batcher)
     tasks = list(np.arange(hands, dtype=np.int32))
-    return _collect(side_by_side(_weigh, tasks, surrogate, density, x, count, hands, batcher))
+    return _collect(side_by_side(_weigh, tasks, parts, x, count, hands, batcher))
+
+
+@stage(work=lambda charts, _: work_on_draws(charts.centre), static=("order",))
+def _distances(charts: Chart, order: int) -> Distances:
+    return Distances.of(charts, order)
 
 
 @stage(work="brief")
@@ -96,16 +112,14 @@ def _collect(hands: list[Batch]) -> Batch:
 
 
 @stage(work="heavy", static=("hands", "batcher"))
-def _weigh(
-    hand: Any, surrogate: Surrogate, density: Density, x: jax.Array, count: Any, hands: int, batcher: Batcher
-) -> Batch:
+def _weigh(hand: Any, parts: _Parts, x: jax.Array, count: Any, hands: int, batcher: Batcher) -> Batch:
     """Of every so many points, from that of the `hand` on."""
     if hands > 1:
         x = jax.lax.dynamic_index_in_dim(x.reshape(-1, hands, x.shape[1]), hand, 1, keepdims=False)
         count = quotient(count + (hands - 1 - hand), hands)
-    frame, window = surrogate.frame, surrogate.window
-    theta = surrogate.prior.domain.wrap(jnp.clip(frame.from_frame(x), window.lower, window.upper))
-    estimate, log_prior, log_proposal = batcher.share(_densities, (surrogate, density), (x, theta), count)
+    frame, window = parts.surrogate.frame, parts.surrogate.window
+    theta = parts.surrogate.prior.domain.wrap(jnp.clip(frame.from_frame(x), window.lower, window.upper))
+    estimate, log_prior, log_proposal = batcher.share(_densities, parts, (x, theta), count)
     log_ratio = log_prior + jnp.log(diagonal(frame.basis)).sum() - log_proposal
     usable = (jnp.arange(len(x)) < count) & jnp.isfinite(log_ratio)
     estimate = estimate._replace(log_fit=jnp.where(usable, estimate.log_fit, 0))
@@ -113,13 +127,13 @@ def _weigh(
 
 
 def _densities(
-    parts: tuple[Surrogate, Density], points: tuple[jax.Array, jax.Array], count: Any, batcher: Batcher
+    parts: _Parts, points: tuple[jax.Array, jax.Array], count: Any, batcher: Batcher
 ) -> tuple[Estimate, jax.Array, jax.Array]:
-    (surrogate, density), (x, theta) = parts, points
+    (surrogate, distances, density), (x, theta) = parts, points
     place = surrogate.frame, surrogate.window
     images = seams.at_images(lambda x, n: density.log_density(x, batcher, n), -jnp.inf, x, count, *place)
     return (
-        surrogate.estimate(x, batcher, count=count),
+        surrogate.estimate(x, batcher, count=count, prepared=distances),
         surrogate.log_prior(theta, batcher, count),
         images[0] if len(images) == 1 else log_sum_exp(images.T),
     )

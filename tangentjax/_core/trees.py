@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from .inlining import fori_loop, while_loop
-from .lean import computed_once, rows_at
+from .lean import computed_once, plain_loop, rows_at
 
 PyTree = Any
 T = TypeVar("T")
@@ -54,6 +54,23 @@ def write_at(tree: T, start: Any, rows: T) -> T:
         return jax.lax.dynamic_update_slice_in_dim(whole, part, start, 0, allow_negative_indices=False)
 
     return jax.tree.map(write, tree, rows)
+
+
+def put_rows(tree: T, slots: jax.Array, rows: T) -> T:
+    """Each row into its slot, unless that is past the end. A scatter would compile a loop for each leaf."""
+    length = len(jax.tree.leaves(tree)[0])
+
+    def put(index: jax.Array, tree: T) -> T:
+        slot = rows_at(slots, index)
+        within = jnp.minimum(slot, length - 1)
+        row = jax.tree.map(
+            lambda old, new: jax.lax.expand_dims(jax.lax.select(slot < length, new, old), [0]),
+            take(tree, within),
+            take(rows, index),
+        )
+        return write_at(tree, within, row)
+
+    return plain_loop(len(slots), put, tree)
 
 
 def choose(condition: Any, if_true: T, if_false: T) -> T:

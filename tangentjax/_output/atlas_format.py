@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._atlas import mixture, surrogate
+from .._atlas import mixture, nearness
 from .._atlas.emulator import Emulator
 from .._atlas.finished import Finished
 from .._atlas.mixture import Mixture, features_of
@@ -105,7 +105,7 @@ def from_version_1(
         new[f"charts/{name}"] = np.concatenate([part, part[:1] & False if name == "valid" else part[:1]])
     new |= {"domain/lower": np.asarray(domain.lower), "domain/upper": np.asarray(domain.upper)}
     new |= {"true_share": arrays["exact"].astype(dtype), "efficiency": np.ones((), dtype)}
-    blocks = {"charts": (len(new["charts/valid"]), surrogate.BLOCK), "mixture": (count + 1, mixture.BLOCK)}
+    blocks = {"charts": (len(new["charts/valid"]), nearness.BLOCK), "mixture": (count + 1, mixture.BLOCK)}
     capacities = {name: -(-length // block) * block for name, (length, block) in blocks.items()}
     return header | capacities | {"periodic": domain.periodic}, arrays | new
 
