@@ -1,4 +1,4 @@
-"""Which kept draws a run gives up."""
+"""When a run stops learning, and which kept draws it gives up."""
 
 import dataclasses
 
@@ -11,10 +11,30 @@ from jax.scipy.stats import norm
 import tangentjax as tj
 from tangentjax._atlas import rounds, stopping
 from tangentjax._atlas.audit import ErrorCurve
+from tangentjax._atlas.monitoring import Prices
 from tangentjax._atlas.pool import Totals
 from tangentjax._core.trees import is_traced
 
 from .known import accounts
+
+
+@pytest.mark.parametrize(
+    ("full", "spent", "found", "stops"),
+    [
+        (True, 10**6, 1e-3, True),
+        (False, 10**6, 1e-3, False),
+        (True, 10**4, 1e-3, False),
+        (True, 10**6, 0.01, False),
+    ],
+    ids=["churning", "with room", "still cheap", "a real find"],
+)
+def test_slight_finds_do_not_keep_a_full_mixture_learning(full, spent, found, stops):
+    monitor, limits = accounts(6, 10**7)
+    ledger = monitor.ledger._replace(learning=np.int32(spent))
+    monitor = monitor._replace(
+        ledger=ledger, learned=np.int32(40), quiet=np.int32(0), unreached=found, exact=np.True_
+    )
+    assert stopping._review_learning(monitor, np.bool_(full), limits, Prices(28, 7)).keeping == stops
 
 
 def reviewed(error=0.17, draws=11_000.0, probes=3000.0, restarts=0, evaluations=10**6):

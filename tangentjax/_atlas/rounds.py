@@ -138,7 +138,7 @@ def step(setting: Setting, state: State) -> State:
     surrogate, mixture, sequences, outcome = when(
         plan.learn, learn, _Learner(surrogate, mixture, proposed.sequences, outcome)
     )
-    monitor, totals = stopping.review(monitor, totals, outcome, limits, prices)
+    monitor, totals = stopping.review(monitor, totals, outcome, mixture.mass, limits, prices)
     return State(
         surrogate, mixture, sequences, report.camps, report.mirrors, reservoir, totals, monitor, emulator
     )

@@ -32,6 +32,7 @@ from .pool import Reservoir, Totals, samples_of
 from .tuition import Tuition
 
 UNREACHED_LIMIT, TRUNCATION_LIMIT = 0.008, 0.02  # of the mass
+_SLIGHT_FIND = UNREACHED_LIMIT / 4
 _DRAW_PRICE = 0.05  # a draw on the surrogate, in evaluations
 _MOST_ROUGHNESS = 16  # that counts in the price, as two draws for each sample
 _FEWEST_SAMPLES = USUAL_SAMPLES / 5  # fewer are cheap, but their evidence and tails deserve the same atlas
@@ -48,11 +49,12 @@ _LEAST_INSIDE = 1e-3  # share of the tries, below which drawing has broken down
 
 @stage(work="accounts")
 def review(
-    monitor: Monitor, totals: Totals, outcome: Outcome, limits: Limits, prices: Prices
+    monitor: Monitor, totals: Totals, outcome: Outcome, masses: jax.Array, limits: Limits, prices: Prices
 ) -> tuple[Monitor, Totals]:
+    """`masses` are the mixture's."""
     monitor = computed_once(monitor.after(outcome))
     kept = _review_keeping(monitor, totals, limits, outcome.unreached)
-    return choose(monitor.keeping, kept, (_review_learning(monitor, limits, prices), totals))
+    return choose(monitor.keeping, kept, (_review_learning(monitor, masses[-1] > 0, limits, prices), totals))
 
 
 def _charts_are_futile(monitor: Monitor, limits: Limits, prices: Prices) -> jax.Array:
@@ -68,7 +70,7 @@ def _charts_are_futile(monitor: Monitor, limits: Limits, prices: Prices) -> jax.
     return tried & affordable & dear
 
 
-def _review_learning(monitor: Monitor, limits: Limits, prices: Prices) -> Monitor:
+def _review_learning(monitor: Monitor, full: jax.Array, limits: Limits, prices: Prices) -> Monitor:
     learned, cost = monitor.learned + 1, monitor.finishing(limits)[1]
     roughness, seasoned = monitor.roughness * ~monitor.exact, learned >= LEAST_ROUNDS
     work = 1 / monitor.efficiency + 2 * jnp.clip(roughness, 1, _MOST_ROUGHNESS) / _MOST_ROUGHNESS
@@ -87,7 +89,9 @@ def _review_learning(monitor: Monitor, limits: Limits, prices: Prices) -> Monito
     # Draws that need true values anyway may as well be kept, and the mixture still learns from them.
     futile = monitor.exact | _charts_are_futile(monitor, limits, prices)
     ready = ample | stalled | paid | (futile & (monitor.efficiency > POOR_EFFICIENCY))
-    settled = ready & (monitor.quiet >= monitor.quiet_needed)
+    # In a full mixture each new component drives out another, so slight finds never cease.
+    churning = full & paid & (monitor.unreached < _SLIGHT_FIND)
+    settled = churning | (ready & (monitor.quiet >= monitor.quiet_needed))
     penniless = (monitor.spare(limits) < GRAIN) & ((stale > 0) | (cost > limits.least_audit))
     return monitor._replace(
         learned=learned,
