@@ -8,7 +8,14 @@ import pytest
 from scipy import special, stats
 
 import tangentjax as tj
+from tangentjax._atlas.nearness import BLOCK
+from tangentjax._atlas.surrogate import Surrogate
+from tangentjax._core.batching import Batcher
+from tangentjax._geometry.charts import make_chart
+from tangentjax._geometry.frame import fit_frame
+from tangentjax._geometry.local import first_outputs
 from tangentjax._target import derivatives
+from tangentjax._target.fingerprint import equations
 from tangentjax._target.model import Calls
 from tangentjax._target.target import start_of
 
@@ -119,6 +126,28 @@ def test_a_covariance_function_has_its_determinant_and_derivatives():
     target = decay_target(sigma=None, cov=kernel, exclude=~kept)
     for found, wanted in zip(with_derivatives(target.log_density), with_derivatives(expected), strict=True):
         np.testing.assert_allclose(found, wanted, rtol=1e-9)
+
+
+def test_a_fitted_covariance_is_factorised_once_for_each_point():
+    times = np.linspace(0, 5, 30)
+    gaps = np.abs(times - times[:, None])
+    target = tj.Target(
+        lambda x: x[0] * times, np.sin(times), cov=lambda x: jnp.exp(-x[1] * gaps), bounds=([-1, 1], [1, 3])
+    )
+    model, start = start_of(target)
+    points = start + np.random.default_rng(0).uniform(-0.5, 0.5, (BLOCK, 2))
+    frame = fit_frame(points, np.ones(BLOCK, bool), model.domain)
+    charts = jax.jit(jax.vmap(lambda point: make_chart(model, frame, point, 1)[0]))(points)
+    surrogate = Surrogate(frame, model.domain, model.prior, model.observation, charts, 1)
+
+    def on_charts(theta):
+        return surrogate.estimate(frame.to_frame(theta[None]), Batcher(), count=1).log_fit[0]
+
+    for function in (model.log_fit, lambda theta: first_outputs(model, theta), on_charts):
+        steps = equations(jax.make_jaxpr(function)(start).jaxpr)
+        assert sum(step.primitive.name == "cholesky" for step in steps) == 1
+    # The model is linear, so its charts are exact.
+    np.testing.assert_allclose(jax.jit(on_charts)(start), model.log_fit(start), rtol=1e-9)
 
 
 def test_a_covariance_that_stops_being_definite_is_named():

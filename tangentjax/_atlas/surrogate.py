@@ -7,19 +7,23 @@ import jax.numpy as jnp
 
 from .._core.batching import Batcher
 from .._core.lean import nan_to_num
-from .._core.linalg import short_sum
+from .._core.linalg import apply, short_sum, taylor_terms
 from .._core.trees import record, static
 from .._geometry.charts import Chart, chart_misfit
 from .._geometry.frame import Frame
 from .._target.domain import Domain
+from .._target.flow import operations
 from .._target.model import Prior, nan_to_impossible
 from .._target.observation import Observation
+from .._target.probe import call_bytes
+from .._target.program import programs_in
 from . import lookup
 from .nearness import FAR, POINTS, Distances
 
 _BLENDED = 3
 _LARGEST_DROP = 8.0  # in log density
 _FEW_BYTES = 1024  # a chart this small costs less to read again than to sort by
+_DEAR_NOISE = 4  # operations of the likelihood for each number in a chart, beside which reading that is cheap
 
 
 class Estimate(NamedTuple):
@@ -67,7 +71,18 @@ class Surrogate:
         """What each of the charts `near` a point gives there."""
         charts, observation, slots = self.charts, self.observation, len(self.charts.valid)
         theta = self.prior.domain.wrap(self.frame.from_frame(x))
-        chart_bytes = charts.coefficients[0].nbytes
+        chart_bytes, programs = charts.coefficients[0].nbytes, programs_in(observation)
+
+        def together(row: jax.Array) -> jax.Array:
+            assert observation is not None
+            terms = taylor_terms(x[row] - charts.centre[near[row]], self.order)
+            predictions = apply(charts.coefficients[near[row]], terms)
+            return jax.vmap(observation.log_fit, (0, None))(predictions, theta[row])
+
+        # Work on the parameters alone, such as factorising a kernel, then serves all the charts.
+        if sum(operations(program.code) for program in programs) > _DEAR_NOISE * charts.coefficients[0].size:
+            point_bytes = _BLENDED * chart_bytes + max(call_bytes(program.code) for program in programs)
+            return batcher.map(together, jnp.arange(len(x)), point_bytes, count, POINTS)[0]
 
         def one(chart: jax.Array, row: jax.Array) -> jax.Array:
             step = x[row] - charts.centre[chart]

@@ -78,9 +78,8 @@ def _of_squares(model: Model, frame: Frame, theta: jax.Array, order: int) -> tup
     observation, size = model.observation, len(theta)
 
     def with_constant(prediction: jax.Array, point: jax.Array) -> jax.Array:
-        point = model.domain.wrap(point)
-        residual = observation.residual(prediction, point)
-        return jnp.append(residual, observation.log_varying(point)) if observation.noise_varies else residual
+        outputs = observation.residual_and_varying if observation.noise_varies else observation.residual
+        return outputs(prediction, model.domain.wrap(point))
 
     if keeps_outputs(model):
         outputs = _outputs(model, frame, theta, order)

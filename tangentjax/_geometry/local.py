@@ -91,7 +91,7 @@ def linearise(model: Model, theta: jax.Array, scale: jax.Array) -> Local:
 def first_outputs(model: Model, theta: jax.Array) -> jax.Array:
     """What is linearised: the residual and the likelihood's normalisation, or else the prediction."""
     if model.observation.form == "squares":
-        return jnp.append(model.residual(theta), model.log_varying(theta))
+        return model.observation.residual_and_varying(model.predict(theta), model.domain.wrap(theta))
     return jnp.where(model.observation.counts, model.predict(theta), 0)
 
 

@@ -1,5 +1,6 @@
 """The cheap half of a likelihood: from a flat prediction to the log density of the data."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -44,6 +45,10 @@ class Observation:
         """The likelihood's normalisation. It depends on `theta` only if the noise does."""
         return jnp.zeros((), theta.dtype)
 
+    def at(self, theta: jax.Array) -> "Observation":
+        """For several uses at this point. XLA would factorise a fitted covariance again for each."""
+        return self
+
     def signed(self, residual: jax.Array) -> jax.Array:
         return residual if self.signature is None else self.signature * residual
 
@@ -62,7 +67,13 @@ class Observation:
 
     def log_fit(self, prediction: jax.Array, theta: jax.Array) -> jax.Array:
         """The log likelihood less `log_fixed`."""
-        return self.log_varying(theta) - 0.5 * self.misfit(prediction, theta)
+        here = self.at(theta)
+        return here.log_varying(theta) - 0.5 * here.misfit(prediction, theta)
+
+    def residual_and_varying(self, prediction: jax.Array, theta: jax.Array) -> jax.Array:
+        """The residual, with `log_varying` as a last entry."""
+        here = self.at(theta)
+        return jnp.append(here.residual(prediction, theta), here.log_varying(theta))
 
 
 @record
@@ -78,6 +89,9 @@ class Noise(Observation):
 
     def _factor(self, theta: jax.Array) -> jax.Array | None:
         return self.cov_factor(theta) if isinstance(self.cov_factor, Program) else self.cov_factor
+
+    def at(self, theta: jax.Array) -> "Noise":
+        return dataclasses.replace(self, cov_factor=self._factor(theta))
 
     def _blank(self, values: jax.Array, filler: Any) -> jax.Array:
         return values if self.excluded is None else jnp.where(self.excluded, filler, values)
