@@ -1,17 +1,17 @@
 import gc
 import os
-from pathlib import Path
 
 import jax
 import matplotlib
 import pytest
 from hypothesis import settings
 
-if jax.__version__.startswith("0.10."):
-    # The quickest compiler, for the models and the tests' own `jit`. Later versions lack the first flag.
-    os.environ.setdefault(
-        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
-    )
+# Compiling is most of the suite's time. This spares the optimiser on the models and on the tests' own `jit`.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+    + " --xla_cpu_use_fusion_emitters=false" * jax.__version__.startswith("0.10."),
+)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the subprocesses, since the workers fill the cores
 gc.set_threshold(200_000, 50, 100)  # JAX's caches grow large, and each full collection walks them
 jax.config.update("jax_enable_x64", True)
@@ -37,18 +37,6 @@ def compilation_cache(tmp_path_factory):
     }.items():
         jax.config.update(name, value)
         os.environ[name.upper()] = str(value)
-
-
-@pytest.fixture(scope="module", autouse=True)
-def room_for_compiled_code():
-    """Linux allows a process 65,530 memory maps. Compiled code takes many, and XLA crashes without them."""
-    from tangentjax._core import shelf
-
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
-        jax.clear_caches()
-        shelf._compiled.cache_clear()
-        gc.collect()
 
 
 @pytest.fixture(scope="session")

@@ -3,11 +3,9 @@
 Most have two parameters and one number of samples, so that they share compiled code.
 """
 
-import contextlib
 import functools
 import importlib
 import itertools
-import os
 import subprocess
 import sys
 from pathlib import Path
@@ -127,25 +125,6 @@ def upsample(target, base=None, **options):
 
 def sample(target, init=INIT, **options):
     return tj.sample(KEY, target, init, NUM_SAMPLES, **options)
-
-
-@contextlib.contextmanager
-def without_a_cache_on_two_cores():
-    """The conditions under which stages compile ahead."""
-    folder = jax.config.jax_compilation_cache_dir
-    jax.config.update("jax_compilation_cache_dir", None)
-    try:
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
-            yield
-    finally:
-        jax.config.update("jax_compilation_cache_dir", folder)
-
-
-def assert_compiled_once_and_ahead(caplog, *stages):
-    for name in stages:
-        (record,) = (each for each in caplog.records if f"compilation of jit({name})" in each.getMessage())
-        assert record.threadName != "MainThread"
 
 
 def shared_module(name):

@@ -9,7 +9,7 @@ from scipy import stats
 
 import tangentjax as tj
 from tangentjax._atlas.sobol import uniforms
-from tangentjax._core import rehearsal
+from tangentjax._core import stages
 from tangentjax._core.batching import Batcher
 from tangentjax._posterior.diagnostics import pareto_tail_index
 from tangentjax._target.program import Program, is_reentrant
@@ -326,7 +326,7 @@ def test_draws_weigh_the_same_on_any_number_of_cores(monkeypatch):
     target, base = known.eight_parameters()
     results = []
     for cores in (1, 2):
-        monkeypatch.setattr(rehearsal, "num_cores", lambda cores=cores: cores)
+        monkeypatch.setattr(stages, "num_cores", lambda cores=cores: cores)
         results.append(upsample(target, base))
     np.testing.assert_allclose(results[0].samples, results[1].samples, atol=1e-8)
     np.testing.assert_allclose(results[0].log_weights, results[1].log_weights, atol=1e-8)

@@ -8,7 +8,7 @@ from scipy import stats
 
 import tangentjax as tj
 from tangentjax import examples
-from tangentjax._core import rehearsal
+from tangentjax._core import stages
 from tangentjax._core.stages import side_by_side
 from tangentjax._geometry.tangent import reduce_to_tangent
 from tangentjax._projection import mini as minis
@@ -228,7 +228,7 @@ def test_the_cores_share_the_base_without_a_change_in_the_result(monkeypatch):
 
     monkeypatch.setattr(seeding, "side_by_side", counted)
     for cores in (1, 2):
-        monkeypatch.setattr(rehearsal, "num_cores", lambda cores=cores: cores)
+        monkeypatch.setattr(stages, "num_cores", lambda cores=cores: cores)
         results.append(tj.upsample(KEY, target, base, 1000, method=tj.Projection(0.1)))
     alone, shared = results
     assert (hands[0], hands[-1]) == (1, 2)

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import tangentjax as tj
-from tangentjax._core.lean import computed_once
 from tangentjax._core.stages import side_by_side, stage
 
 from . import known
@@ -73,69 +72,10 @@ def test_the_model_is_traced_once_for_a_target_and_new_arrays_compile_nothing(ca
     assert other.mean()[1] < 0.6 * decay_exact().mean[1]
 
 
-@pytest.mark.slow
-def test_a_first_call_compiles_each_stage_once_and_ahead(caplog):
-    target = decay_target(lambda x: x[0] / jnp.exp(x[1] * TIMES))
-    with known.without_a_cache_on_two_cores(), caplog.at_level("DEBUG", "jax._src.dispatch"):
-        decay_exact().check(sample(target))
-    known.assert_compiled_once_and_ahead(caplog, "climb", "evaluate", "make_charts", "conclude", "_assemble")
-
-
-@pytest.mark.slow
-def test_a_chain_and_its_projection_compile_each_stage_once_and_ahead(caplog):
-    target = decay_target(lambda x: x[0] * jnp.exp(-TIMES) ** x[1])
-    with known.without_a_cache_on_two_cores(), caplog.at_level("DEBUG", "jax._src.dispatch"):
-        assert tj.sample(KEY, target, [2, 1], method=tj.Projection()).diagnostics.ok
-    known.assert_compiled_once_and_ahead(caplog, "climb", "_advance", "_reduce", "_spread")
-
-
-@pytest.mark.parametrize("work", ["brief", "usual", "heavy", "model"])
-def test_a_stage_that_may_hold_the_users_code_takes_a_barrier_in_a_small_loop(work):
-    def halve(x):
-        return jax.lax.fori_loop(0, 9, lambda _, pair: computed_once((pair[0] / 2, pair[0])), (x, x))
-
-    np.testing.assert_array_equal(stage(halve, work=work)(jnp.float32(512)), [1, 2])
-
-
-def test_what_the_accounts_compute_once_is_not_compiled_into_each_use():
-    @stage(work="accounts")
-    def twice(x):
-        shared = computed_once(x * x + 3)
-        return shared + x, (shared - x)[::-1]
-
-    x = jnp.arange(5.0)
-    np.testing.assert_array_equal(twice(x), [[3, 5, 9, 15, 23], [15, 9, 5, 3, 3]])
-    assert twice.jitted_for((x,))[0].lower(x).compile().as_text().count(" multiply(") == 1
-
-
-@pytest.mark.parametrize(("length", "is_split"), [(500, False), (100_000, True)])
-def test_a_brief_stage_splits_only_long_sums(length, is_split):
-    count, flags = stage(lambda flags: flags.sum(), work="brief"), jnp.arange(length) % 2
-    assert count(flags) == length // 2
-    assert ("reduce-window" in count.jitted_for((flags,))[0].lower(flags).compile().as_text()) == is_split
-
-
-@pytest.mark.parametrize("setup", ["", "gc.disable()", "gc.freeze()"])
-def test_a_rehearsal_leaves_the_garbage_collector_as_it_was(setup):
-    process = known.start_python(f"""
-import gc, jax
-from tangentjax._core import rehearsal
-rehearsal.num_cores = lambda: 2
-jax.config.update("jax_compilation_cache_dir", None)
-{setup}
-before = gc.isenabled(), gc.get_freeze_count() > 0
-with rehearsal.compilers():
-    rehearsal.rehearse(jax.jit(abs), 1.0)
-assert (gc.isenabled(), gc.get_freeze_count() > 0) == before
-""")
-    output, _ = process.communicate()
-    assert process.returncode == 0, output
-
-
 @pytest.mark.parametrize("double", [False, True])
 def test_tasks_side_by_side_keep_their_order_and_the_precision_of_the_caller(double):
     third = stage(lambda task, shared: (task + shared) / jnp.asarray(3.0, float))
-    with jax.enable_x64(double), known.without_a_cache_on_two_cores():
+    with jax.enable_x64(double):
         tasks, shared = [jnp.float32(1), jnp.float32(4)], jnp.float32(1)
         plain = side_by_side(third, tasks, shared)
         traced = jax.jit(lambda: side_by_side(third, tasks, shared))()

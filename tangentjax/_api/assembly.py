@@ -45,11 +45,6 @@ def assemble(
     return dataclasses.replace(posterior, _atlas=atlas, _model=model)
 
 
-def rehearse_assembly(model: Model, draws: Draws) -> None:
-    """Calls the stages that `assemble` will."""
-    _assemble(model, draws, *_judge(draws.log_weights, draws.status, draws.status))
-
-
 @stage(work="brief")
 def _judge(log_weights: jax.Array, before: jax.Array, during: jax.Array) -> tuple[jax.Array, ...]:
     return judge_weights(log_weights, before | during)

@@ -18,7 +18,7 @@ from .._core.stages import stage
 from .._core.status import Fault, announce, flag, raise_if_fatal
 from .._core.trees import PyTree
 from .._geometry.base import Base
-from .._projection.method import Projection
+from .._projection.method import Projection, project
 from .._readers.base import read_base, read_weights
 from .._target.model import Model
 from .._target.starts import refuse_outside
@@ -27,7 +27,7 @@ from .._target.target import Target, bind, faults, layout_of, start_of
 from . import limits
 from .assembly import assemble
 from .posterior import Posterior
-from .running import run_atlas, run_chains, run_projection
+from .running import run_atlas, run_chains
 
 _NUM_CHAINS = 8
 _WARMUP = 1000
@@ -90,7 +90,7 @@ def sample(
                 refuse_outside(Fault.BASE_OUTSIDE, request.model, model.layout.flatten("base", chain.samples))
             )
             report("projecting", base)
-            draws = run_projection(projection_key, request.model, base, method, num_samples, batcher)
+            draws = project(projection_key, request.model, base, frozen(method), num_samples, batcher)
             # The base is from this target, whatever it looks like.
             draws = dataclasses.replace(
                 draws, status=draws.status & ~int(Fault.FOREIGN_BASE), calls=draws.calls.plus(chain._calls)
@@ -160,7 +160,7 @@ def upsample(
             draws, atlas = run_atlas(request, Options(method, num_samples, batcher), report, checkpoint)
         else:
             report("projecting", given)
-            draws, atlas = run_projection(key, fixed, given, method, num_samples, batcher), None
+            draws, atlas = project(key, fixed, given, frozen(method), num_samples, batcher), None
     if chain is not None:
         status |= chain._status & ~(0 if atlas is None else _MENDED_BY_ATLAS)
         draws = dataclasses.replace(draws, calls=draws.calls.plus(chain._calls))

@@ -1,10 +1,7 @@
 """Runs a method on a bound model: under a trace, or from Python with progress and a checkpoint."""
 
-import contextlib
 import dataclasses
 import os
-from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import jax
@@ -18,32 +15,12 @@ from .._chain import run as chains
 from .._chain.run import Chain, Plan
 from .._core import chance
 from .._core.batching import Batcher
-from .._core.gradients import frozen
 from .._core.progress import Progress
-from .._core.rehearsal import compilers, rehearse
-from .._core.stages import inside_trace
-from .._core.trees import PyTree
-from .._geometry.base import Base
+from .._core.stages import inside_trace, stage
 from .._output.checkpoints import Checkpoint
 from .._posterior.draws import Draws
-from .._projection.method import Projection, project
 from .._search import search
 from .._search.state import Effort, faults
-from .._target.model import Model
-from .assembly import rehearse_assembly
-
-
-@contextlib.contextmanager
-def _compiling_ahead(
-    rehearsed: Any, arguments: tuple[PyTree, ...], batcher: Batcher, progress: Progress
-) -> Iterator[None]:
-    """For a block that calls the stages of `rehearsed(*arguments)`."""
-    with compilers():
-        # A trace cannot tell where on a mesh each array will lie.
-        if batcher.mesh is None and not inside_trace(arguments):
-            progress("compiling")
-            rehearse(rehearsed, *arguments)
-        yield
 
 
 def run_atlas(
@@ -66,12 +43,7 @@ def run_atlas(
         if progress.is_due():
             progress(_describe(run, request.model.size))
 
-    run = Run() if file is None else file.resume()
-    # A trace cannot tell which stages a saved run has left.
-    if run.building is not None:
-        return _whole(request, options, run, watch)
-    with _compiling_ahead(_rehearsed, (request, options), options.batcher, progress):
-        return _whole(request, options, run, watch)
+    return _whole(request, options, Run() if file is None else file.resume(), watch)
 
 
 def _whole(request: Request, options: Options, run: Run, watch: Any) -> tuple[Draws, Finished]:
@@ -80,13 +52,7 @@ def _whole(request: Request, options: Options, run: Run, watch: Any) -> tuple[Dr
     return method.conclude(request, options, run.building)
 
 
-@partial(jax.jit, static_argnames="options")
-def _rehearsed(request: Request, options: Options) -> None:
-    draws, _ = _whole(request, options, Run(), lambda _: None)
-    rehearse_assembly(request.model, draws)
-
-
-@partial(jax.jit, static_argnames="options")
+@stage(work="model", static=("options",))
 def _traced(request: Request, options: Options) -> tuple[Draws, Finished]:
     def run(request: Request) -> tuple[Draws, Finished]:
         return _whole(request, options, Run(), lambda _: None)
@@ -98,11 +64,6 @@ def _traced(request: Request, options: Options) -> tuple[Draws, Finished]:
 
 
 def run_chains(request: Request, plan: Plan, batcher: Batcher, progress: Progress) -> Chain:
-    with _compiling_ahead(_rehearsed_chains, (request, plan, batcher), batcher, progress):
-        return _chains(request, plan, batcher, progress)
-
-
-def _chains(request: Request, plan: Plan, batcher: Batcher, progress: Progress) -> Chain:
     (search_key, chain_key), model = jax.random.split(request.key), request.model
     effort = Effort.of(request.num_starts, np.int32(MOST_EVALUATIONS), request.trust_init)
     progress("searching for modes", request.init)
@@ -110,27 +71,6 @@ def _chains(request: Request, plan: Plan, batcher: Batcher, progress: Progress) 
     found = search.run(chance.seed_of(search_key), model, begun, effort, batcher, lambda _: None)
     chain = chains.run(chain_key, model, found, plan, batcher, progress)
     return dataclasses.replace(chain, _status=chain._status | faults(found, effort))
-
-
-@partial(jax.jit, static_argnames=("plan", "batcher"))
-def _rehearsed_chains(request: Request, plan: Plan, batcher: Batcher) -> None:
-    _chains(request, plan, batcher, Progress(False))
-
-
-def run_projection(
-    key: jax.Array, model: Model, base: Base, method: Projection, num_samples: int, batcher: Batcher
-) -> Draws:
-    arguments = key, model, base, frozen(method), num_samples, batcher
-    # The caller's line of progress stands, since compiling and projecting overlap.
-    with _compiling_ahead(_rehearsed_projection, arguments, batcher, Progress(False)):
-        return project(*arguments)
-
-
-@partial(jax.jit, static_argnames=("num_samples", "batcher"))
-def _rehearsed_projection(
-    key: jax.Array, model: Model, base: Base, method: Projection, num_samples: int, batcher: Batcher
-) -> None:
-    rehearse_assembly(model, project(key, model, base, method, num_samples, batcher))
 
 
 def _describe(run: Run, size: int) -> str:

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.inlining import jit
 from .._core.lean import interp, log_sum_exp, nan_to_num
 from .._core.linalg import largest
 from .._core.selecting import compact, inclusion_probabilities, systematic
@@ -47,7 +46,7 @@ class ErrorCurve(NamedTuple):
     def unknown(cls) -> "ErrorCurve":
         return cls(jnp.asarray(np.minimum(_RATES, 1), float), jnp.zeros(len(_RATES)))
 
-    @jit
+    @jax.jit
     def share_for(self, error: Any) -> jax.Array:
         """The least share that leaves no more than this error."""
         return interp(-(error**2), -self.squared_error, self.share) * (self.squared_error[0] > error**2)

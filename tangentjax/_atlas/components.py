@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.factoring import eigh, invert
-from .._core.inlining import scan
 from .._core.linalg import apply, diagonal, diagonal_matrix, einsum, matmul, outer
 from .._geometry.charts import Chart
 from .._geometry.frame import Frame
@@ -107,7 +106,7 @@ def _pivoted_root(metric: jax.Array) -> tuple[jax.Array, jax.Array]:
         row = jnp.where(own, pivot, jnp.where(free, rest[index] / pivot, 0))
         return (rest - outer(row, row), free & ~own), (row, pivot)
 
-    return scan(eliminate, (metric, jnp.ones(len(metric), bool)), length=len(metric), reverse=True)[1]
+    return jax.lax.scan(eliminate, (metric, jnp.ones(len(metric), bool)), length=len(metric), reverse=True)[1]
 
 
 def without_rounding(component: Mixture) -> Mixture:

@@ -1,15 +1,13 @@
 """The emulator's part in a round: it trains, stands in for the charts, and takes the audit's values."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from .._core.batching import Batcher
-from .._core.rehearsal import is_rehearsing, rehearse
 from .._core.stages import stage
-from .._core.trees import either, is_traced, when
+from .._core.trees import either, when
 from .._geometry.evaluation import Values, evaluate
 from .._geometry.frame import Frame
 from .._target.model import Model
@@ -40,9 +38,6 @@ def audited_weights(
 ) -> tuple[Emulator, Batch, Audited, Any]:
     """The emulator after its duties, the batch as it then stands, its audit, and the calls that all took."""
     plan, duties = this.plan, this.plan.duties
-    if not is_traced(duties) and duties.expected:
-        rehearse(_every_stage, model, emulator, this, batcher)
-
     trained, batch = _stand_in(model, emulator, this, batcher)
     probes = audit.choose_probes(batch, plan.share, plan.most_probes, this.offset, duties.wide)
     if trained.decoder is None:
@@ -71,8 +66,7 @@ def _stand_in(model: Model, emulator: Emulator, this: Round, batcher: Batcher) -
         )
         return emulator._replace(network=new), batch
 
-    # Very few runs need the wide network, so it compiles only then.
-    if wide is None or decoder is None or is_rehearsing():
+    if wide is None or decoder is None:
         return with_narrow()
 
     def with_wide() -> tuple[Emulator, Batch]:
@@ -107,8 +101,3 @@ def _with_codes(
 @stage(work="brief")
 def _sum(first: Any, second: Any) -> jax.Array:
     return first + second
-
-
-@partial(jax.jit, static_argnames="batcher")
-def _every_stage(model: Model, emulator: Emulator, this: Round, batcher: Batcher) -> None:
-    audited_weights(model, emulator, this, batcher)

@@ -89,7 +89,7 @@ def emulate_wide(
 _folded = stage(Fold.of)
 
 
-@stage(work="heavy", static=("batcher",))
+@stage(static=("batcher",))
 def _emulate(
     network: Network,
     decoder: Decoder | None,

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.inlining import fori_loop
 from .._core.lean import running_sum
 from .._core.linalg import diagonal, diagonal_matrix, matmul
 from .._core.trees import choose, take, write_at
@@ -67,7 +66,7 @@ def refit(mixture: Mixture, tries: Tries, log_weights: jax.Array, inside: jax.Ar
         new = choose(is_usable(new), new, old)
         return write_at(fitted, index, jax.tree.map(lambda part: part[None], new))
 
-    fitted = fori_loop(1, mixture.used, update, mixture)
+    fitted = jax.lax.fori_loop(1, mixture.used, update, mixture)
     # A share is of the tries, so a component that loses draws to the bounds is scaled by those that remain.
     goal = mixture.shares * total[:, 0] / jnp.maximum(within, 1)
     seen = jnp.maximum(within, tries.number / 4)  # or one that lies wholly outside would never fade
@@ -103,7 +102,7 @@ def _sums(data: jax.Array, start: jax.Array, number: jax.Array, usual: jax.Array
         return tuple(map(jnp.add, totals, parts))
 
     blank = jnp.zeros((terms, terms + 2 * size)), jnp.zeros(1 + 2 * size), jnp.zeros(terms)
-    products, moments, squares = fori_loop(0, -(-number // _TILE), add, blank)
+    products, moments, squares = jax.lax.fori_loop(0, -(-number // _TILE), add, blank)
     gram, weighted, control = jnp.split(products, [terms, terms + size], 1)
     # The best multiple of the control is less where a feature is large only at draws of little weight.
     multiple = jnp.minimum(diagonal(gram) / (squares + 1e-30), usual)[:, None]
@@ -124,7 +123,7 @@ def _regress(gram: jax.Array, products: jax.Array) -> jax.Array:
         column = table[:, index] - (jnp.arange(len(table)) == index)
         return table - column[:, None] * pivot
 
-    table = fori_loop(0, len(gram) - 1, sweep, jnp.hstack([gram, products]))
+    table = jax.lax.fori_loop(0, len(gram) - 1, sweep, jnp.hstack([gram, products]))
     return jnp.where(earlier.T, table[:, len(gram) :], 0)
 
 

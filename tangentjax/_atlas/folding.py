@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._core.inlining import fori_loop
 from .._core.linalg import matmul
 from .._core.trees import take
 from .._geometry.frame import Frame
@@ -38,7 +37,7 @@ class Fold(NamedTuple):
             return Fold(mirrors, fold.centre + mean, jnp.sqrt(matmul(weights, (offsets - mean) ** 2)))
 
         first = cls(mirrors, take(theta, jnp.argmax(weights)), frame.spread)
-        return fori_loop(0, _FITTING_STEPS, improve, first)
+        return jax.lax.fori_loop(0, _FITTING_STEPS, improve, first)
 
     def _offsets(self, theta: jax.Array, domain: Domain) -> jax.Array:
         def nearer(index: jax.Array, best: jax.Array) -> jax.Array:
@@ -49,7 +48,7 @@ class Fold(NamedTuple):
             return jnp.where((domain.contains(image) & (new < old))[:, None], offsets, best)
 
         # The mirrors beyond their count are the identity.
-        return fori_loop(0, MOST_MIRRORS, nearer, offsets_from(self.centre, theta, domain))
+        return jax.lax.fori_loop(0, MOST_MIRRORS, nearer, offsets_from(self.centre, theta, domain))
 
     def of(self, x: jax.Array, frame: Frame, domain: Domain) -> jax.Array:
         """Coordinates for (n, s) points in the frame. Without mirrors the frame's own are the better."""

@@ -11,10 +11,8 @@ import jax.numpy as jnp
 
 from .._core.batching import Batcher
 from .._core.factoring import cholesky
-from .._core.inlining import scan
 from .._core.lean import interp, nan_to_num
 from .._core.linalg import apply, largest, log_abs_diagonal, short_sum
-from .._core.rehearsal import is_rehearsing
 from .._core.selecting import compact, running_count
 from .._core.stages import stage
 from .._core.trees import choose, join, put_rows, take, when
@@ -84,7 +82,7 @@ def spread_out(
         relief = jnp.minimum(distance / jnp.maximum(radius, 1e-12), 1) ** 3
         return (need * relief).at[best].set(-1), (best, need[best])
 
-    return scan(pick, need, length=count)[1]
+    return jax.lax.scan(pick, need, length=count)[1]
 
 
 def _from_draws(batch: Batch, audited: Audited) -> _Candidates:
@@ -176,8 +174,7 @@ def grow(
 ) -> tuple[Surrogate, Mixture]:
     charts, born = _append(surrogate.charts, mixture.mass, sites, charted)
     mixture = _insert(mixture, born)
-    # Few posteriors have a mirror, so its stage compiles only once one is found.
-    if mirrors is not None and not is_rehearsing():
+    if mirrors is not None:
         place = surrogate.frame, surrogate.window
         mixture = when(
             mirrors.filled, lambda mixture: _insert_images(mixture, born, mirrors, *place), mixture

@@ -9,7 +9,6 @@ import numpy as np
 from .._core.batching import Batcher
 from .._core.factoring import eigh
 from .._core.linalg import diagonal, matmul, outer
-from .._core.rehearsal import is_rehearsing
 from .._core.selecting import choice, shares
 from .._core.stages import stage
 from .._core.trees import is_traced
@@ -41,7 +40,7 @@ def _may_be_improper(prior: Prior) -> bool:
     if prior.function is not None:
         return False
     if is_traced(prior.domain):
-        return not is_rehearsing()
+        return True
     return not (np.isfinite(prior.domain.lower) | np.isfinite(prior.domain.upper)).all()
 
 

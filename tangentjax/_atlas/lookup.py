@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 
 from .._core.batching import Batcher
-from .._core.inlining import fori_loop
 from .._core.lean import running_sum, search_sorted
 
 _HUGE = 1e37  # within float32
@@ -35,7 +34,7 @@ def smallest(
             found.append(jnp.where(keys > found[-1], keys, jnp.inf).min())
         return jnp.stack(found)
 
-    least = fori_loop(0, blocks, merge, jnp.full(count, jnp.inf, jnp.float32))
+    least = jax.lax.fori_loop(0, blocks, merge, jnp.full(count, jnp.inf, jnp.float32))
     bits = jax.lax.bitcast_convert_type(least, jnp.int32)
     return bits & mask, jax.lax.bitcast_convert_type(bits & ~mask, jnp.float32).astype(float)
 

@@ -16,7 +16,6 @@ import numpy as np
 
 from .._core.batching import Batcher
 from .._core.chance import to_normal
-from .._core.inlining import fori_loop
 from .._core.lean import running_sum
 from .._core.linalg import apply, einsum, matmul, short_sum
 from .._core.selecting import running_count
@@ -164,7 +163,7 @@ class Density(NamedTuple):
                     jnp.exp(narrow - top) + jnp.exp(wide - top)
                 ).sum()
 
-            top, total = fori_loop(0, self.blocks, add, (jnp.full((), -1e30, x.dtype), jnp.ones(())))
+            top, total = jax.lax.fori_loop(0, self.blocks, add, (jnp.full((), -1e30, x.dtype), jnp.ones(())))
             return top + jnp.log(total)
 
         return batcher.map(at, x, 16 * size * BLOCK, count, _POINTS)[0]
@@ -215,7 +214,7 @@ def draw(
             value = (z[index] - short_sum(row * features.at(y))) / row[jnp.asarray(own)[index]]
             return jnp.where(jnp.arange(size) == index, value, y)
 
-        y = fori_loop(0, size, solve, jnp.zeros_like(z))
+        y = jax.lax.fori_loop(0, size, solve, jnp.zeros_like(z))
         return mixture.centre[component] + apply(mixture.factor[component], y), y, z, wide
 
     (x, y, z, wide), _ = batcher.map(one, (component, place), 8 * size * (size + 22), count, _POINTS)

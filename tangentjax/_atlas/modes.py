@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 
 from .._core.batching import Batcher
-from .._core.inlining import while_loop
 from .._core.linalg import largest
 from .._core.selecting import choice, shares
 from .._core.stages import stage
@@ -56,7 +55,7 @@ def mode_shares(
         labels = state[0].at[near].min(state[0][near].min(1, keepdims=True))
         return labels[labels], (labels != state[0]).any()
 
-    labels, _ = while_loop(lambda state: state[1], merge, (jnp.arange(slots), jnp.array(True)))
+    labels, _ = jax.lax.while_loop(lambda state: state[1], merge, (jnp.arange(slots), jnp.array(True)))
     masses = jnp.zeros(slots).at[labels[home[:_POINTS, 0]]].add(1 / _POINTS)
     masses = jnp.where(masses >= _LEAST_SHARE, masses, 0)
     return (masses > 0).sum(dtype=jnp.int32), masses[largest(masses, MOST_MODES)]

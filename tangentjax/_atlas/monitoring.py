@@ -5,8 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._core.inlining import jit
-from .._core.lean import computed_once
 from .._core.linalg import diagonal, matmul
 from .._core.selecting import shares
 from .._geometry.evaluation import GRAIN
@@ -159,12 +157,12 @@ class Monitor(NamedTuple):
         cost /= jnp.maximum(limits.num_samples, USUAL_SAMPLES)
         return jnp.clip(_GOAL * _COSTLY / cost, _LEAST_GOAL, _GOAL).astype(float)
 
-    @jit
+    @jax.jit
     def finishing(self, limits: Limits) -> tuple[jax.Array, jax.Array]:
         """The draws and the evaluations that the samples would take with the atlas as it is."""
         draws = draws_for(limits.num_samples, self.efficiency, self.goal(limits))
         cost = jnp.minimum(jnp.maximum(draws * self.needed_share, limits.least_audit), limits.most_audit)
-        return computed_once((draws, cost))
+        return draws, cost
 
     def spare(self, limits: Limits) -> jax.Array:
         """What learning may still spend. If even one draw for each sample is out of reach, nearly all."""

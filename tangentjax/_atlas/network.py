@@ -132,7 +132,7 @@ def _set_lesson(
     return network, copies, _Lesson(inputs, jnp.float32(log_weights), jnp.float32(shifts), None, course)
 
 
-@stage(work="heavy")
+@stage
 def _fit(copy: _Copy, lesson: _Lesson) -> list[jax.Array]:
     schedule, course = _SCHEDULES[copy.matrices[0].shape[-1]], lesson.course
 

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 
 from .._core.batching import Batcher
 from .._core.factoring import invert_positive
-from .._core.lean import computed_once
 from .._core.stages import stage
 from .._core.trees import choose
 from .._geometry.evaluation import GRAIN, PIECE, num_slots
@@ -62,19 +61,19 @@ class _Draws(NamedTuple):
     most_probes: jax.Array
 
 
-@stage(work="accounts", static=("batcher",))
+@stage(work="brief", static=("batcher",))
 def plan(
     monitor: Monitor, totals: Totals, mixture: Mixture, limits: Limits, prices: Prices, batcher: Batcher
 ) -> Plan:
     ledger, keep, left = monitor.ledger, monitor.keeping, limits.evaluations - monitor.evaluations
     # A small budget is spread over several rounds, since each shows where the next should spend.
-    whole = computed_once(monitor.spare(limits))
+    whole = monitor.spare(limits)
     spare = jnp.maximum(_PART * whole, jnp.minimum(whole, GRAIN + 2 * prices.chart))
     kept, duties = _with_lessons(_to_keep(monitor, totals, limits, batcher), monitor, totals, limits, batcher)
     left -= batcher.padded(PIECE, GRAIN) * duties.pilot
     draws = choose(keep, kept, _to_learn(monitor, mixture, limits, spare))
     tries = jnp.int32(jnp.minimum(jnp.ceil(draws.wanted / monitor.inside), num_slots(monitor.size)))
-    probes = computed_once(batcher.affordable(draws.most_probes, GRAIN))
+    probes = batcher.affordable(draws.most_probes, GRAIN)
 
     improvable = monitor.efficiency < jnp.where(monitor.futile, AMPLE_EFFICIENCY, FAIR_EFFICIENCY)
     adapt = ~keep | (improvable & (monitor.learned < limits.rounds))
@@ -93,7 +92,7 @@ def plan(
     scouts = jnp.minimum(
         jnp.minimum(scouts, _CAPPED_PART * capped), scouting.full_cost(prices.scout_step) * few
     )
-    scouts = computed_once(jnp.int32(jnp.where(scouts > 2 * scouting.STEPS * prices.scout_step, scouts, 0)))
+    scouts = jnp.int32(jnp.where(scouts > 2 * scouting.STEPS * prices.scout_step, scouts, 0))
 
     sites = jnp.minimum((spare - scouts) // prices.chart, charts_left - scouts // prices.scout_step)
     rough = ((monitor.roughness > 1) | (monitor.rounds == 0)) & ~keep & ~monitor.futile

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from .._core import chance
+from .._core.stages import stage
 from .._geometry.charts import keeps_outputs
 from .._search import search as searching
 from .._target.model import Calls, Model
@@ -15,6 +16,8 @@ from .emulator import Emulator
 from .method import Options, Request, Run
 
 _SAME_DENSITY = 1e-6  # relative, or a hundred roundings of the model if that is more
+
+_log_density = stage(Model.log_density, work="model")
 
 
 def shapes(request: Request, options: Options, may_emulate: bool) -> Run:
@@ -56,7 +59,7 @@ def has_saved_density(model: Model, run: Run) -> bool:
     elif search is not None:
         theta, saved = search.peaks.local.theta[0], search.peaks.local.log_density[0]
     tolerance = max(_SAME_DENSITY, 100 * model.epsilon)
-    return bool(np.isclose(jax.jit(Model.log_density)(model, theta), saved, rtol=tolerance, atol=tolerance))
+    return bool(np.isclose(_log_density(model, theta), saved, rtol=tolerance, atol=tolerance))
 
 
 def reopen(request: Request, options: Options, run: Run, old_budget: int, checks: Calls) -> Run:

@@ -9,7 +9,6 @@ import numpy as np
 from .._core import chance
 from .._core.batching import Batcher
 from .._core.lean import nan_to_num
-from .._core.rehearsal import is_rehearsing
 from .._core.selecting import running_count
 from .._core.stages import stage
 from .._core.trees import when
@@ -69,7 +68,7 @@ class Luck(NamedTuple):
     thinning: jax.Array
 
 
-@stage(work="accounts")
+@stage(work="brief")
 def luck_of(seed: jax.Array, number: Any) -> Luck:
     shared, own = chance.split(seed, 2)
     scouts, offsets, training = chance.split(chance.fold(own, number), 3)
@@ -88,8 +87,7 @@ def step(setting: Setting, state: State) -> State:
         luck.sequences, frame, surrogate.window, mixture, sequences, plan.tries, batcher
     )
     batch = sampling.weigh(surrogate, proposed.density, proposed.x, proposed.filled, batcher)
-    # Few runs come to use the emulator, so its stages compile only once it is expected.
-    if emulator is None or not model.callable_anywhere or is_rehearsing():
+    if emulator is None or not model.callable_anywhere:
         audited, probed = audited_weights(model, batch, plan.share, plan.most_probes, luck.probes, batcher)
     else:
         this = emulating.Round(

@@ -111,7 +111,7 @@ def _collect(hands: list[Batch]) -> Batch:
     return jax.tree.map(lambda *parts: jax.lax.collapse(jnp.stack(parts, 1), 0, 2), *hands)
 
 
-@stage(work="heavy", static=("hands", "batcher"))
+@stage(static=("hands", "batcher"))
 def _weigh(hand: Any, parts: _Parts, x: jax.Array, count: Any, hands: int, batcher: Batcher) -> Batch:
     """Of every so many points, from that of the `hand` on."""
     if hands > 1:

@@ -112,7 +112,7 @@ def scout(
     return Report(Scouts(batch, *appraisal), camps, mirrors, calls)
 
 
-@stage(work="accounts", static=("batcher",))
+@stage(work="brief", static=("batcher",))
 def _launch(
     seed: jax.Array, frame: Frame, origins: Origins, stretch: Any, allowance: Any, batcher: Batcher
 ) -> tuple[_Journey, _Guesses]:

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.inlining import map_rows
 from .._core.linalg import matmul
 from .._core.selecting import compact
 from .._core.trees import PyTree
@@ -68,4 +67,4 @@ def at_images(
         )
 
     seams = np.diag(window.wraps)[window.wraps]
-    return map_rows(across, jnp.asarray(np.vstack([np.zeros_like(seams[0]), seams])))
+    return jax.lax.map(across, jnp.asarray(np.vstack([np.zeros_like(seams[0]), seams])))

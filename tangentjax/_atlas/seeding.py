@@ -8,7 +8,6 @@ import numpy as np
 
 from .._core import chance
 from .._core.batching import Batcher
-from .._core.inlining import scan
 from .._core.selecting import choice, compact
 from .._core.stages import stage
 from .._core.status import Fault, flag
@@ -73,7 +72,7 @@ def _from_base(key: jax.Array, base: Base, domain: Domain, count: int) -> _Offer
         nearer = jnp.where(same, 0, jnp.minimum(distance, ((x - x[chosen]) ** 2).sum(1)))
         return nearer, (chosen, distance[chosen] > 0, typical)
 
-    _, (chosen, distinct, typical) = scan(pick, jnp.where(weights > 0, jnp.inf, 0), jnp.arange(count))
+    _, (chosen, distinct, typical) = jax.lax.scan(pick, jnp.where(weights > 0, jnp.inf, 0), jnp.arange(count))
     return _Offer(points[chosen], distinct, distinct, typical, points, weights > 0)
 
 

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.lean import computed_once
 from .._core.stages import stage
 from .._core.trees import choose
 from .._geometry.evaluation import GRAIN, num_slots
@@ -47,12 +46,12 @@ _PITTANCE = 16 * GRAIN  # evaluations, too few for another batch
 _LEAST_INSIDE = 1e-3  # share of the tries, below which drawing has broken down
 
 
-@stage(work="accounts")
+@stage(work="brief")
 def review(
     monitor: Monitor, totals: Totals, outcome: Outcome, masses: jax.Array, limits: Limits, prices: Prices
 ) -> tuple[Monitor, Totals]:
     """`masses` are the mixture's."""
-    monitor = computed_once(monitor.after(outcome))
+    monitor = monitor.after(outcome)
     kept = _review_keeping(monitor, totals, limits, outcome.unreached)
     return choose(monitor.keeping, kept, (_review_learning(monitor, masses[-1] > 0, limits, prices), totals))
 

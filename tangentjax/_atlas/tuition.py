@@ -47,7 +47,6 @@ class Duties(NamedTuple):
     remember: jax.Array
     pilot: jax.Array  # whether to fit its decoder first
     trial: jax.Array  # whether the round is for its examples or its error, and so audited in full
-    expected: jax.Array  # whether a later round is likely to train it for the first time
     wide: jax.Array  # whether these fall to the wide network
     afresh: jax.Array  # whether that one of the two is untrained
 
@@ -107,7 +106,6 @@ class Tuition(NamedTuple):
             remember | collect,
             (gather | collect) & unready,
             gather | widen | (train & ~in_use),
-            expected,
             self.widened | widen,
             new | widen,
         )

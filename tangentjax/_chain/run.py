@@ -10,7 +10,6 @@ import numpy as np
 
 from .._core.batching import Batcher
 from .._core.factoring import whitening
-from .._core.inlining import fori_loop
 from .._core.linalg import apply, einsum, matmul
 from .._core.progress import Progress
 from .._core.stages import stage
@@ -186,7 +185,7 @@ def _advance(
 
         zero, tuning = jnp.int32(0), chain.tuning._replace(settled=settled)
         chain = chain._replace(tuning=tuning, accepted=zero, steps=zero, visits=0 * chain.visits)
-        return fori_loop(0, window.kept * window.thin, one_step, chain)
+        return jax.lax.fori_loop(0, window.kept * window.thin, one_step, chain)
 
     labels = jnp.arange(len(chains.accepted))
     chains, ran = batcher.map(one_chain, (labels, chains), derivatives.working_bytes(model, 1))

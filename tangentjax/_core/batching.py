@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
-from .inlining import fori_loop, jit, map_rows
 from .lean import quotient
 from .trees import PyTree, take, write_at
 
@@ -29,7 +28,7 @@ def vmap_at_most(function: Callable[..., Any], most: int, *arguments: jax.Array)
     """`vmap`, but over at most `most` at a time."""
     if len(arguments[0]) <= most:
         return jax.vmap(function)(*arguments)
-    return map_rows(lambda row: function(*row), arguments, batch_size=most)
+    return jax.lax.map(lambda row: function(*row), arguments, batch_size=most)
 
 
 def _device_memory() -> float:
@@ -129,8 +128,8 @@ class Batcher:
 
         def run(batches: PyTree) -> PyTree:
             if count is None:
-                return map_rows(jax.vmap(function), batches)
-            return _map_first(jit(jax.vmap(function)), batches, needed)
+                return jax.lax.map(jax.vmap(function), batches)
+            return _map_first(jax.jit(jax.vmap(function)), batches, needed)
 
         batches = _split(points, steps, stride)
         results = run(batches) if self.mesh is None else _on_mesh(run, batches, self.mesh)
@@ -211,4 +210,4 @@ def _map_first(function: Callable[[Any], PyTree], batches: PyTree, needed: Any) 
         result = function(take(batches, index))
         return write_at(results, index, jax.tree.map(lambda part: jax.lax.expand_dims(part, [0]), result))
 
-    return fori_loop(0, needed, step, blank)
+    return jax.lax.fori_loop(0, needed, step, blank)

@@ -11,8 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .inlining import jit
-from .lean import computed_once
 from .stages import stage
 
 _GOLDEN = 0x9E3779B9  # keeps zero, which the hash leaves alone, from being a special seed
@@ -25,9 +23,9 @@ def _mix(word: jax.Array) -> jax.Array:
     return word ^ word >> 16
 
 
-@jit
+@jax.jit
 def _hash(seed: jax.Array, counter: jax.Array) -> jax.Array:
-    return computed_once(_mix(_mix(_mix(counter + np.uint32(_GOLDEN)) ^ seed[0]) + seed[1]))
+    return _mix(_mix(_mix(counter + np.uint32(_GOLDEN)) ^ seed[0]) + seed[1])
 
 
 @stage(work="brief")

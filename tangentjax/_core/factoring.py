@@ -11,7 +11,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .inlining import map_rows, scan
 from .linalg import diagonal, identity_like, matmul, transpose
 
 _UNTHREADED, _MOST_COLUMNS = 8000, 16  # entries that LAPACK takes on one thread, and the widest tall piece
@@ -28,7 +27,7 @@ def singly(function: Callable[..., Any]) -> Callable[..., Any]:
                 x if mapped else jnp.broadcast_to(x, (size, *x.shape))
                 for x, mapped in zip(arguments, batched, strict=True)
             ]
-            results = map_rows(lambda row: single(*row), rows)
+            results = jax.lax.map(lambda row: single(*row), rows)
         else:
             results = singly(jax.vmap(function, [0 if mapped else None for mapped in batched]))(*arguments)
         return results, jax.tree.map(lambda _: True, results)
@@ -38,7 +37,7 @@ def singly(function: Callable[..., Any]) -> Callable[..., Any]:
         if jax.default_backend() != "cpu":
             return function(*arguments)
         if arguments[0].ndim > 2:
-            return map_rows(lambda row: call(*row), arguments)
+            return jax.lax.map(lambda row: call(*row), arguments)
         return single(*arguments)
 
     # `custom_vmap` has no reverse mode, which a caller who fits a covariance needs.
@@ -135,5 +134,5 @@ def log_abs_determinant(matrix: jax.Array) -> jax.Array:
         square = (row**2).sum()
         return rows - (rows * row).sum(1, keepdims=True) * row / square, square
 
-    _, squares = scan(remove, matrix / scales[:, None], jnp.arange(len(matrix)))
+    _, squares = jax.lax.scan(remove, matrix / scales[:, None], jnp.arange(len(matrix)))
     return (jnp.log(scales) + jnp.log(squares) / 2).sum()

@@ -11,19 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .inlining import jit, while_loop
-
 T = TypeVar("T")
 
 _FEW_EDGES = 256  # up to which comparing with all of them beats a binary search
-
-
-def computed_once(values: T) -> T:
-    """XLA would otherwise compile a cheap expression again inside each of its uses.
-
-    On a CPU with JAX 0.10 this holds only in a stage whose work is "accounts": see `stages.py`.
-    """
-    return lax.optimization_barrier(values)
 
 
 def nan_to_num(values: jax.Array, nan: float = 0.0) -> jax.Array:
@@ -45,10 +35,10 @@ def plain_loop(count: int, step: Callable[[jax.Array, T], T], state: T) -> T:
     def advance(turn: tuple[Any, T]) -> tuple[Any, T]:
         return lax.add(turn[0], np.int32(1)), step(*turn)
 
-    return while_loop(lambda turn: lax.lt(turn[0], np.int32(count)), advance, (np.int32(0), state))[1]
+    return lax.while_loop(lambda turn: lax.lt(turn[0], np.int32(count)), advance, (np.int32(0), state))[1]
 
 
-@jit
+@jax.jit
 def running_sum(values: jax.Array) -> jax.Array:
     """Of a vector with no negative entry. On a CPU it is one loop, with Kahan's (1965) compensation."""
     if jax.default_backend() != "cpu":

@@ -7,8 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .inlining import fori_loop
-
 matmul = partial(jnp.matmul, precision="highest")
 einsum = partial(jnp.einsum, precision="highest")
 
@@ -51,7 +49,7 @@ def gram_matrix(rows: jax.Array, signs: jax.Array | None = None) -> jax.Array:
     if pieces < 4 or jax.default_backend() != "cpu":
         return product(0, rows.shape[1])
     last = product(pieces * _PIECE, rest)
-    return fori_loop(0, pieces, lambda index, total: total + product(index * _PIECE, _PIECE), last)
+    return jax.lax.fori_loop(0, pieces, lambda index, total: total + product(index * _PIECE, _PIECE), last)
 
 
 def transpose(matrix: jax.Array) -> jax.Array:

@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .inlining import fori_loop
 from .lean import nan_to_num, running_sum, search_sorted
 
 _INCLUSION_STEPS = 12  # of Newton's method on a concave, piecewise linear function
@@ -43,7 +42,7 @@ def inclusion_probabilities(sizes: jax.Array, count: Any) -> jax.Array:
         rest = jnp.where(certain, 0, sizes).sum()
         return jnp.where(rest > 0, jnp.maximum((count - certain.sum()) / rest, scale), scale)
 
-    scale = fori_loop(0, _INCLUSION_STEPS, improve, jnp.zeros((), sizes.dtype))
+    scale = jax.lax.fori_loop(0, _INCLUSION_STEPS, improve, jnp.zeros((), sizes.dtype))
     return jnp.where(count >= (sizes > 0).sum(), sizes > 0, jnp.minimum(scale * sizes, 1))
 
 

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 
 from .factoring import eigh
-from .inlining import fori_loop
 from .linalg import matmul, transpose
 
 _MOMENTUM, _MEMORY = 0.95, 0.98
@@ -62,7 +61,7 @@ def minimise(
             now = jnp.float32(rate * jnp.minimum((step + 1) / _INTERVAL, 1) * (1 - step / steps))
             return [each.after(g, *pair, now) for each, g, pair in zip(state, gradients, axes, strict=True)]
 
-        return fori_loop(0, _INTERVAL, advance, state)
+        return jax.lax.fori_loop(0, _INTERVAL, advance, state)
 
-    last = fori_loop(0, steps // _INTERVAL, stretch, list(map(_Matrix.start, start)))
+    last = jax.lax.fori_loop(0, steps // _INTERVAL, stretch, list(map(_Matrix.start, start)))
     return [each.value for each in last]

@@ -7,8 +7,7 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 
-from .inlining import fori_loop, while_loop
-from .lean import computed_once, plain_loop, rows_at
+from .lean import plain_loop, rows_at
 
 PyTree = Any
 T = TypeVar("T")
@@ -76,7 +75,7 @@ def put_rows(tree: T, slots: jax.Array, rows: T) -> T:
 def choose(condition: Any, if_true: T, if_false: T) -> T:
     """`where` over trees, with the condition on the leading axes."""
 
-    condition, leading = computed_once(condition), tuple(range(jnp.ndim(condition)))
+    leading = tuple(range(jnp.ndim(condition)))
 
     def pick(a: jax.Array, b: jax.Array) -> jax.Array:
         if jax.typeof(a) != jax.typeof(b):
@@ -103,7 +102,7 @@ def either(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) 
 def repeat_while(condition: Callable[[T], Any], step: Callable[[T], T], state: T, using: PyTree) -> T:
     """`while_loop` under a trace, and a Python loop otherwise, for the reasons that `repeat` gives."""
     if is_traced((state, using)):
-        return while_loop(condition, step, state)
+        return jax.lax.while_loop(condition, step, state)
     while condition(state):
         state = step(state)
     return state
@@ -116,7 +115,7 @@ def repeat(step: Callable[[Any, T], T], count: int, state: T, using: PyTree = No
     the model are shared between models, and lets `step` report progress without a host callback.
     """
     if is_traced((state, using)):
-        return fori_loop(0, count, step, state) if count else state
+        return jax.lax.fori_loop(0, count, step, state) if count else state
     for index in range(count):
         state = step(index, state)
     return state

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 
 from .._core.factoring import absolute_value, eigh, invert_positive
-from .._core.inlining import fori_loop
 from .._core.linalg import einsum, gram_matrix, matmul, num_terms, pair_index, short_sum, taylor_terms
 from .._target import derivatives
 from .._target.derivatives import expand, expand_forward
@@ -168,7 +167,7 @@ def _flat_patch(gram: jax.Array, size: int, order: int) -> jax.Array:
         # Undamped, this flips between too wide and too narrow. Damped, it is Heron's square root.
         return (metric + straight + einsum("acbd,cd->ab", bends, invert_positive(metric))) / 2
 
-    return fori_loop(0, _PATCH_STEPS, update, metric)
+    return jax.lax.fori_loop(0, _PATCH_STEPS, update, metric)
 
 
 def chart_misfit(

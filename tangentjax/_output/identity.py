@@ -10,7 +10,8 @@ import numpy as np
 
 from .._atlas.method import Options, Request
 from .._core.trees import PyTree, float_dtype
-from .._target.fingerprint import equations, state_of
+from .._target.fingerprint import state_of
+from .._target.jaxprs import equations
 from .._target.model import Model
 from .._target.program import programs_in
 

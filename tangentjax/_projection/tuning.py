@@ -10,7 +10,6 @@ import numpy as np
 
 from .._core.batching import Batcher
 from .._core.factoring import invert
-from .._core.inlining import scan
 from .._core.linalg import matmul
 from .._core.trees import take
 from .._geometry.base import stratified_indices
@@ -92,5 +91,5 @@ def tune(audit: Callable[[jax.Array], Audit], widest: jax.Array, count: int) -> 
         found = audit(epsilon)
         return jnp.minimum(epsilon * goal / found.mismatch, widest), found
 
-    _, audits = scan(refine, widest, length=_TUNING_ROUNDS)
+    _, audits = jax.lax.scan(refine, widest, length=_TUNING_ROUNDS)
     return take(audits, -1)._replace(calls=audits.calls.sum())

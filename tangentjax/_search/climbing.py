@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 
 from .._core.batching import Batcher
-from .._core.inlining import while_loop
 from .._core.lean import nan_to_num, quotient
 from .._core.linalg import largest
 from .._core.stages import stage
@@ -109,6 +108,6 @@ def climb(model: Model, starts: Starts, halving: Any, allowance: Any, batcher: B
 
     zero = jnp.int32(0)
     race = _Race(jax.vmap(partial(stepping.begin, model))(*starts), zero, zero, zero, zero)
-    race = while_loop(lambda race: running(race) > 0, advance, race)
+    race = jax.lax.while_loop(lambda race: running(race) > 0, advance, race)
     converged = race.climbers.converged & (starts.tolerance > 0)
     return Ends(race.climbers.here, converged, Calls(race.values).plus(cost, race.jacobians), race.planned)

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.inlining import while_loop
 from .._core.lean import log_sum_exp, nan_to_num
 from .._core.linalg import einsum, largest, log_abs_diagonal
 from .._core.stages import stage
@@ -97,7 +96,7 @@ def _owners(may_join: jax.Array, rank: jax.Array) -> jax.Array:
         return owner, (owner != state[0]).any()
 
     place = jnp.arange(len(rank), dtype=jnp.int32)
-    return while_loop(lambda state: state[1], settle, (place, jnp.array(True)))[0]
+    return jax.lax.while_loop(lambda state: state[1], settle, (place, jnp.array(True)))[0]
 
 
 @stage(work="brief")

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._core.inlining import jit
 from .._target.domain import Domain
 from .._target.model import Prior
 
@@ -32,7 +31,7 @@ class Region(NamedTuple):
         """(s,), of a box with the same spread."""
         return 12**0.5 * self.spread
 
-    @jit
+    @jax.jit
     def at(self, unit: jax.Array) -> jax.Array:
         """Uniform between two bounds, log-logistic beside one, and logistic with none."""
         domain, unit = self.domain, jnp.clip(unit, _EDGE, 1 - _EDGE)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._core.inlining import while_loop
 from .._core.lean import nan_to_num
 from .._core.linalg import diagonal_matrix, matmul
 from .._core.trees import choose
@@ -136,10 +135,10 @@ def _coast(
         damping = jnp.where(state.failed, state.damping, climber.damping)
         state = state._replace(climber=climber, damping=damping, going=going & has_rows)
         # A loop of at most one turn: under `vmap` a `cond` would call the model whether or not it is wanted.
-        return while_loop(lambda turn: turn[0], call_model, (state.going, state))[1]
+        return jax.lax.while_loop(lambda turn: turn[0], call_model, (state.going, state))[1]
 
     state = _Coasting(start, reached, rows, start.damping, jnp.int32(0), jnp.array(False), jnp.array(True))
-    state = while_loop(lambda state: state.going, step, state)
+    state = jax.lax.while_loop(lambda state: state.going, step, state)
 
     # A true Jacobian is to confirm a peak, but a tethered climber has only to stand high.
     end = state.climber

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from .._core import chance
-from .._core.lean import computed_once, quotient
+from .._core.lean import quotient
 from .._target.domain import Domain
 
 _LONGEST_BLOCK, _MOST_STRIDE = 6, 6
@@ -73,7 +73,6 @@ def guess_maps(seed: jax.Array, domain: Domain, theta: jax.Array) -> Symmetries:
         strided, 1 + below(second, step - 1), members * (1 + below(second, quotient(size, members) - 1))
     )
     start = below(first, size - gap - (members - 1) * step)
-    start, gap, step, members = computed_once((start, gap, step, members))
 
     def in_block(start: jax.Array) -> jax.Array:
         return (
@@ -85,4 +84,4 @@ def guess_maps(seed: jax.Array, domain: Domain, theta: jax.Array) -> Symmetries:
 
     source = (axis + gap * in_block(start) - gap * in_block(start + gap)).clip(0, size - 1)
     sign = jnp.where(chosen & ~shifted, -1, 1).astype(theta.dtype)
-    return computed_once(Symmetries(jnp.int32(source), sign, offset))
+    return Symmetries(jnp.int32(source), sign, offset)

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.factoring import singly
-from .._core.inlining import map_rows
 from .._core.status import warn
 from .._core.trees import PyTree, float_dtype, is_traced
 from .factorising import cholesky
@@ -82,7 +81,7 @@ def check_definite(model: Model, start: Any) -> None:
         def one(theta: jax.Array) -> tuple[jax.Array, jax.Array]:
             return jnp.isfinite(held[0](theta)).all(), jnp.isfinite(held[1].prior.log_density(theta))
 
-        has_factor, has_prior = map_rows(one, points)
+        has_factor, has_prior = jax.lax.map(one, points)
         return has_prior & ~has_factor, jax.vmap(held[1].coordinates.to_user)(points)
 
     fails, users = Program.trace(examine, (factor, model), points).evaluate(points)

@@ -6,7 +6,9 @@ import functools
 import hashlib
 import numbers
 import os
+import re
 import types
+import uuid
 from collections.abc import Hashable, Iterator
 from typing import Any
 
@@ -14,8 +16,15 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
-# Rules for derivatives and batches are new closures at every trace, and must agree with the value anyway.
-_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule", "policy"}
+from .jaxprs import blank, equations, inner_constants, is_inexact, opened, run
+
+# These parameters are new closures at every trace. `rules_of` tells what they compute.
+_RULES = {
+    "custom_jvp_call": {"jvp_jaxpr_fun"},
+    "custom_vjp_call": {"fwd_jaxpr_thunk", "bwd", "out_trees"},
+    "custom_vmap_call": {"rule"},
+}
+_HIGHEST_ORDER = 2  # of the derivatives that a run takes
 _PLAIN = (numbers.Number, str, bytes, np.generic, np.dtype, type(None), range, slice)
 # A walk through a model's Python state ends here, so that a large object graph costs little.
 _MOST_VISITS = 20_000
@@ -24,10 +33,11 @@ _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _ORDINARY = """
 abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim cbrt ceil clamp
 complex concatenate cond conj convert_element_type copy cos cosh cumsum div dot_general dynamic_slice
-dynamic_update_slice eq erf erfc exp exp2 expm1 fft floor gather ge gt imag integer_pow iota is_finite jit
-le log log1p logistic lt max min mul ne neg not or pad pow real reduce_and reduce_max reduce_min reduce_or
-reduce_sum rem reshape rev round rsqrt scan scatter-add select_n sign sin sinh slice split sqrt square
-squeeze stack stop_gradient sub tan tanh tile transpose unstack
+dynamic_update_slice eq erf erfc exp exp2 expm1 fft floor fma fmuladd gather ge gt imag integer_pow iota
+is_finite jit le log log1p log2 logistic lt max min mul ne neg not one_minus_square or pad polynomial pow
+real reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev round rsqrt scan scatter-add
+select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose
+unstack
 """
 _ALSO_REENTRANT = "custom_jvp_call digamma erf_inv igamma igammac lgamma reduce_prod while"
 
@@ -53,14 +63,6 @@ def hashable(value: Any) -> Hashable:
     return value
 
 
-def equations(jaxpr: Jaxpr) -> Iterator[Any]:
-    """All of them, those of loops and inner calls included."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from equations(inner)
-
-
 def is_ordinary(jaxpr: Jaxpr) -> bool:
     return {equation.primitive.name for equation in equations(jaxpr)} <= set(_ORDINARY.split())
 
@@ -70,14 +72,63 @@ def runs_on_any_thread(jaxpr: Jaxpr) -> bool:
     return {each.primitive.name for each in equations(jaxpr)} <= set((_ORDINARY + _ALSO_REENTRANT).split())
 
 
-def key_of(jaxpr: Jaxpr, closed_over: list[Any]) -> Hashable:
-    """Equal only for programs that compute the same function of their constants and arguments."""
-    # A custom derivative rule keeps its own copy of the arrays that it closes over.
-    frozen = any(
-        e.primitive.name.startswith("custom_") and e.params.get("num_consts") for e in equations(jaxpr)
+def key_of(jaxpr: Jaxpr) -> Hashable:
+    """Equal only for programs that compute the same function of their arguments, their rules aside."""
+    return _Keys().of(jaxpr)
+
+
+def digest_of(jaxpr: Jaxpr, constants: Any = ()) -> str:
+    """Of the operations and the numbers in them. It is the same in another process with the same JAX."""
+    digest = hashlib.sha256()
+    for equation in equations(jaxpr):
+        literals = [np.asarray(atom.val).tolist() for atom in equation.invars if isinstance(atom, Literal)]
+        options = {k: v for k, v in equation.params.items() if isinstance(v, int | float | str | tuple)}
+        digest.update(re.sub(r"0x[0-9a-f]+", "", repr((equation.primitive.name, literals, options))).encode())
+    for constant in (*constants, *inner_constants(jaxpr)):
+        digest.update(repr(_digest(constant)).encode())
+    # The lines above leave out which result goes where.
+    places: dict[Any, int] = {}
+    atoms = (atom for each in equations(jaxpr) for atom in (*each.invars, *each.outvars))
+    atoms = (atom for atom in (*jaxpr.invars, *atoms, *jaxpr.outvars) if not isinstance(atom, Literal))
+    digest.update(repr([places.setdefault(atom, len(places)) for atom in atoms]).encode())
+    return digest.hexdigest()
+
+
+def rules_of(jaxpr: Jaxpr, order: int = _HIGHEST_ORDER) -> frozenset[str]:
+    """A digest of what its custom rules compute, or nothing if it has none."""
+    found = (
+        [_rule(each, order) for each in equations(jaxpr) if each.primitive.name in _RULES] if order else []
     )
-    keys = _Keys()
-    return keys.of(jaxpr), tuple(map(keys.constant, closed_over)) if frozen else ()
+    return frozenset([hashlib.sha256(repr(found).encode()).hexdigest()] if found else [])
+
+
+def _rule(equation: Any, order: int) -> Any:
+    """A rule is Python that JAX calls later, so the one way to know it is to trace it."""
+    first = equation.params.get("num_consts", 0)
+    moving = [index for index, atom in enumerate(equation.invars) if index >= first and is_inexact(atom)]
+
+    def derivative(*inputs: Any) -> Any:
+        def of_moving(*moved: Any) -> list[Any]:
+            outputs = run(
+                equation, list((dict(enumerate(inputs)) | dict(zip(moving, moved, strict=True))).values())
+            )
+            return [x for x, atom in zip(outputs, equation.outvars, strict=True) if is_inexact(atom)]
+
+        moved = [inputs[index] for index in moving]
+        if equation.primitive.name == "custom_vmap_call":
+            return jax.vmap(of_moving)(*(jax.numpy.stack([x, x]) for x in moved))
+        if equation.primitive.name == "custom_jvp_call":
+            return jax.jvp(of_moving, moved, moved)
+        outputs, pull_back = jax.vjp(of_moving, *moved)
+        return pull_back(outputs)
+
+    try:
+        traced = jax.make_jaxpr(derivative)(*map(blank, equation.invars))
+    except Exception as error:
+        # A library marks what must not be differentiated by a rule that raises. Any other is unknown.
+        sources = (inner.debug_info.func_filename or "" for inner in jaxprs_in_params(equation.params))
+        return type(error).__name__ if all(map(_is_installed, sources)) else uuid.uuid4().hex
+    return digest_of(traced.jaxpr, traced.consts), sorted(rules_of(traced.jaxpr, order - 1))
 
 
 class _Keys:
@@ -95,14 +146,10 @@ class _Keys:
             self._seen[id(value)] = value, self._compound(value, live)
         return self._seen[id(value)][1]
 
-    def constant(self, value: Any) -> Hashable:
-        return object() if isinstance(value, jax.core.Tracer) else _digest(value)
-
     def _compound(self, value: Any, live: bool) -> Hashable:
-        if isinstance(value, Jaxpr):
-            return self._jaxpr(value)
-        if isinstance(value, ClosedJaxpr):
-            return self.of(value.jaxpr), tuple(map(self.constant, value.consts))
+        if isinstance(value, Jaxpr | ClosedJaxpr):
+            jaxpr, constants = opened(value)
+            return self._jaxpr(jaxpr), tuple(map(_digest, constants))
         if isinstance(value, jax.core.Tracer):
             return jax.typeof(value)
         if isinstance(value, jax.Array) or (isinstance(value, np.ndarray) and not live):
@@ -113,7 +160,11 @@ class _Keys:
             return tuple((name, self.of(item)) for name, item in value.items())
         if isinstance(value, types.FunctionType):
             held = (*_closure(value), value.__defaults__, *(value.__kwdefaults__ or {}).values())
-            return value.__code__, ByIdentity(value.__globals__), self.of(held, not _is_installed(value))
+            return (
+                value.__code__,
+                ByIdentity(value.__globals__),
+                self.of(held, not _is_installed(value.__code__.co_filename)),
+            )
         if isinstance(value, functools.partial):
             return self.of((value.func, value.args, tuple(value.keywords.items())), live)
         if isinstance(value, jax.tree_util.PyTreeDef):
@@ -132,7 +183,8 @@ class _Keys:
             return numbers.setdefault(item, len(numbers)), item.aval
 
         def step(equation: Any) -> Hashable:
-            options = tuple((k, self.of(v)) for k, v in equation.params.items() if k not in _RULES)
+            rules = _RULES.get(equation.primitive.name, ())
+            options = tuple((k, self.of(v)) for k, v in equation.params.items() if k not in rules)
             return equation.primitive, options, *map(atom, (*equation.invars, *equation.outvars))
 
         inputs = tuple(map(atom, jaxpr.constvars)), tuple(map(atom, jaxpr.invars))
@@ -140,6 +192,8 @@ class _Keys:
 
 
 def _digest(array: Any) -> Hashable:
+    if isinstance(array, jax.core.Tracer):  # its value is unknown, so it equals nothing
+        return uuid.uuid4().hex
     if jax.dtypes.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key):
         with jax.core.eval_context():
             array = jax.random.key_data(array)
@@ -153,9 +207,8 @@ def _closure(function: types.FunctionType) -> Iterator[Any]:
             yield cell.cell_contents
 
 
-def _is_installed(function: types.FunctionType) -> bool:
-    """Whether it is a library's, and so has no state that the user changes."""
-    path = function.__code__.co_filename
+def _is_installed(path: str) -> bool:
+    """Whether code from this file is a library's, and so has no state that the user changes."""
     return "site-packages" in path or "dist-packages" in path or path.startswith(_PACKAGE)
 
 
@@ -181,7 +234,7 @@ def state_of(function: Any) -> bytes:
 
 def reached_from(value: Any) -> list[Any]:
     if isinstance(value, types.FunctionType):
-        if _is_installed(value):
+        if _is_installed(value.__code__.co_filename):
             return [value.__qualname__, getattr(value, "__wrapped__", None)]
         used = [value.__globals__.get(name) for name in _names(value.__code__)]
         # Of a module, only the attributes that the code names.

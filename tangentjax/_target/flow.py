@@ -1,14 +1,13 @@
 """How values flow through a program: what depends on its arguments, at what cost, and how to run it anew."""
 
-import functools
 import math
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import jaxprs_in_params
 
-from .program import Code, Program, needed_for
+from .jaxprs import blank, interpret, needed_for, run, variables
+from .program import Code, Program, once_for_each
 
 # Work is counted in operations on one number. A step of a loop costs this many beyond its body.
 _LOOP_STEP = 50
@@ -20,43 +19,12 @@ _FREE = {"broadcast_in_dim", "convert_element_type", "iota", "reshape", "slice",
 _WORTH_HOISTING = 1e6
 
 
-def variables(atoms: Sequence[Any]) -> list[Any]:
-    return [atom for atom in atoms if not isinstance(atom, Literal)]
-
-
 def size_of(atom: Any) -> int:
     return math.prod(getattr(atom.aval, "shape", ()))
 
 
 def arguments_of(program: Program) -> list[jax.ShapeDtypeStruct]:
     return [blank(variable) for variable in program.code.jaxpr.invars[len(program.constants) :]]
-
-
-def blank(atom: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype, weak_type=atom.aval.weak_type)
-
-
-def run(equation: Any, inputs: Sequence[Any], **replaced: Any) -> list[Any]:
-    """One equation, with some of its parameters `replaced`."""
-    with equation.ctx.manager:
-        outputs = equation.primitive.bind(
-            *inputs, **equation.primitive.get_bind_params(equation.params | replaced)
-        )
-    return list(outputs) if equation.primitive.multiple_results else [outputs]
-
-
-def interpret(
-    jaxpr: Jaxpr, inputs: Sequence[Any], step: Callable[[int, Any, list[Any]], list[Any]]
-) -> list[Any]:
-    """Runs `step(index, equation, inputs)` for each equation. `inputs` begin with the constants."""
-    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
-
-    def read(atoms: Sequence[Any]) -> list[Any]:
-        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
-
-    for index, equation in enumerate(jaxpr.eqns):
-        values.update(zip(equation.outvars, step(index, equation, read(equation.invars)), strict=True))
-    return read(jaxpr.outvars)
 
 
 def with_values(program: Program, given: dict[Any, Any], *arguments: Any) -> Any:
@@ -76,19 +44,16 @@ def _work(equation: Any) -> float:
         return math.inf
     if inner:
         body = sum(_work(each) for jaxpr in inner for each in jaxpr.eqns)
-        return equation.params["length"] * (body + _LOOP_STEP) if name == "scan" else body
+        return equation.params.get("length", math.inf) * (body + _LOOP_STEP) if name == "scan" else body
     size = max(map(size_of, (*equation.invars, *equation.outvars)), default=0)
-    if name == "dot_general":
-        (summed, _), _ = equation.params["dimension_numbers"]
-        return size_of(equation.outvars[0]) * math.prod(
-            equation.invars[0].aval.shape[axis] for axis in summed
-        )
+    if name == "dot_general":  # m k, k n and m n entries
+        return math.prod(map(size_of, (*equation.invars, *equation.outvars))) ** 0.5
     return (
         0 if name in _FREE else size * (equation.invars[0].aval.shape[-1] if name in _FACTORISATIONS else 1)
     )
 
 
-@functools.lru_cache(maxsize=256)
+@once_for_each
 def operations(code: Code) -> float:
     """Roughly those of one call, with each step of a loop; infinite if they cannot be known."""
     return sum(map(_work, code.jaxpr.eqns))
@@ -136,7 +101,7 @@ def hoisted(program: Program) -> Program:
     return Program.trace(rest, (program, Program.trace(compute, program.constants).evaluate()), *blanks)
 
 
-@functools.lru_cache(maxsize=256)
+@once_for_each
 def _worth_hoisting(code: Code, num_constants: int) -> tuple[Any, ...]:
     flow = Flow(Program((None,) * num_constants, code))
     steady = [e for e in code.jaxpr.eqns if not flow.varies(e.outvars) and not e.effects and _work(e)]

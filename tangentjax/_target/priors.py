@@ -9,7 +9,6 @@ import numpy as np
 from jax.scipy.special import ndtr
 
 from .._core.factoring import cholesky, log_abs_determinant, solve_lower
-from .._core.inlining import fori_loop
 from .._core.linalg import log_abs_diagonal
 from .._core.trees import PyTree, float_dtype, is_traced
 from .layout import Layout, array_module, as_arrays
@@ -106,7 +105,7 @@ class QuantilePrior:
         def bisect(step: jax.Array, z: jax.Array) -> jax.Array:
             return z + jnp.sign(goal - self._from_cube(layout, ndtr(z))) * reach / 2 * 0.5**step
 
-        z = fori_loop(0, 20, bisect, jnp.zeros_like(theta))
+        z = jax.lax.fori_loop(0, 20, bisect, jnp.zeros_like(theta))
         inside = (jnp.abs(z) < reach * (1 - 2.0**-19)) & separable
         # Two Newton steps polish the root, and carry its first and second derivatives.
         for _ in range(2):

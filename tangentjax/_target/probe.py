@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import jaxprs_in_params
 
-from .fingerprint import equations, is_ordinary
-from .flow import blank, size_of, variables
-from .program import Code, Program
+from .fingerprint import is_ordinary
+from .flow import size_of
+from .jaxprs import blank, equations, variables
+from .program import Code, Program, once_for_each
 
 # Beyond this many outputs, one reverse pass for each costs far more than differences of the function.
 _MOST_REVERSE_PASSES = 1000
@@ -35,7 +36,7 @@ def _inputs(code: Code) -> tuple[Program, jax.ShapeDtypeStruct]:
     return Program(tuple(constants), code), point
 
 
-@functools.lru_cache(maxsize=256)
+@once_for_each
 def choose_route(code: Code, asked: str, is_scalar: bool) -> Route:
     """The cheapest that works, unless a mode is `asked` for."""
     shapes, operations = _inputs(code), list(equations(code.jaxpr))
@@ -88,7 +89,7 @@ def _varying_bytes(jaxpr: Any, inputs: list[Any]) -> Iterator[int]:
             yield from _varying_bytes(inner, entering)
 
 
-@functools.lru_cache(maxsize=256)
+@once_for_each
 def call_bytes(code: Code) -> int:
     """Memory that one more point adds to a batch, judged by the largest array that depends on the point."""
     point = code.jaxpr.invars[-1]
@@ -96,7 +97,7 @@ def call_bytes(code: Code) -> int:
     return _LIVE_ARRAYS * max([own, *_varying_bytes(code.jaxpr, [point])])
 
 
-@functools.lru_cache(maxsize=256)
+@once_for_each
 def work_of(code: Code) -> float:
     """The numbers that one call reads and writes, or infinity if it has a loop."""
     steps = list(equations(code.jaxpr))
@@ -105,7 +106,7 @@ def work_of(code: Code) -> float:
     return sum(size_of(atom) for step in steps for atom in (*step.invars, *step.outvars))
 
 
-@functools.lru_cache(maxsize=256)
+@once_for_each
 def is_precise(code: Code) -> bool:
     """Whether it is all in double precision, and neither iterates to a tolerance nor calls foreign code."""
 

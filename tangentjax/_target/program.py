@@ -2,19 +2,22 @@
 
 import dataclasses
 import functools
-import hashlib
 import weakref
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Jaxpr
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from .._core.inlining import jit
+from .._core.stages import inside_trace, stage
 from .._core.trees import PyTree, float_dtype, is_traced, record, static
-from .fingerprint import is_ordinary, key_of, runs_on_any_thread
+from .fingerprint import key_of, rules_of, runs_on_any_thread
+from .function import Function
+from .jaxprs import needed_for, own_copy, with_own_constants
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -24,17 +27,14 @@ class Code:
     jaxpr: Jaxpr  # of the constants and then the arguments
     outputs: Any  # their structure
 
-    @functools.cached_property
-    def lasting_name(self) -> str | None:
-        """The same in any process. Code with a callback or a custom rule has none."""
-        text = repr((key_of(self.jaxpr, []), self.outputs))
-        return (
-            hashlib.sha256(text.encode()).hexdigest() if self.is_ordinary and " at 0x" not in text else None
-        )
+    rules: frozenset[str]  # digests of what its custom derivative rules compute
+    known: dict[Any, Any] = dataclasses.field(default_factory=dict)  # see `once_for_each`
 
     @functools.cached_property
-    def is_ordinary(self) -> bool:
-        return is_ordinary(self.jaxpr)
+    def inline(self) -> Callable[..., list[Any]]:
+        """For use under a trace, where it is interpreted only once."""
+        jaxpr = self.jaxpr
+        return jax.jit(lambda *inputs: jax.core.eval_jaxpr(jaxpr, (), *inputs), inline=True)
 
     @functools.cached_property
     def is_reentrant(self) -> bool:
@@ -42,6 +42,18 @@ class Code:
 
 
 _KNOWN: weakref.WeakValueDictionary[Hashable, Code] = weakref.WeakValueDictionary()
+
+
+def once_for_each(function: F) -> F:
+    """Caches a function of a `Code` and of plain values, for just as long as that code lives."""
+
+    @functools.wraps(function)
+    def cached(code: Code, *others: Hashable) -> Any:
+        if (key := (function, *others)) not in code.known:
+            code.known[key] = function(code, *others)
+        return code.known[key]
+
+    return cast(F, cached)
 
 
 def vector(size: int) -> jax.ShapeDtypeStruct:
@@ -69,41 +81,46 @@ class Program:
                 lambda leaves, *rest: function(jax.tree.unflatten(structure, leaves), *rest),
                 return_shape=True,
             )(leaves, *arguments)
+        # Only the user's own code can bring new rules, and tracing them takes time.
+        parts = jax.tree.leaves(held, lambda part: isinstance(part, Program | Function))
+        rules = frozenset(rule for part in programs_in(held) for rule in part.code.rules)
+        if not programs_in(held) or any(isinstance(part, Function) for part in parts):
+            rules |= rules_of(traced.jaxpr)
         jaxpr = traced.jaxpr.replace(constvars=[], invars=[*traced.jaxpr.constvars, *traced.jaxpr.invars])
-        constants = [*map(_own_copy, traced.consts), *leaves]
+        constants = [*map(own_copy, traced.consts), *leaves]
         kept = [index >= len(constants) for index in range(len(jaxpr.invars))]
         jaxpr, used = dce_jaxpr(jaxpr if effects else needed_for(jaxpr, jaxpr.outvars), True, kept)
         outputs = jax.tree.structure(shapes)
-        key = key_of(jaxpr, traced.consts), outputs
+        key = key_of(jaxpr), outputs, rules
         constants = [constant for constant, is_used in zip(constants, used, strict=False) if is_used]
-        return cls(tuple(constants), _KNOWN.setdefault(key, Code(jaxpr, outputs)))
+        return cls(tuple(constants), _KNOWN.setdefault(key, Code(with_own_constants(jaxpr), outputs, rules)))
 
-    @functools.partial(jit, inline=True)
     def __call__(self, *arguments: PyTree) -> PyTree:
-        return self._run(*arguments)
-
-    def _run(self, *arguments: PyTree) -> PyTree:
-        results = jax.core.eval_jaxpr(self.code.jaxpr, (), *self.constants, *jax.tree.leaves(arguments))
-        return self.code.outputs.unflatten(results)
+        if inside_trace((self, arguments)):
+            return self.code.outputs.unflatten(self.code.inline(*self.constants, *jax.tree.leaves(arguments)))
+        # With nothing to compute, compile nothing.
+        return _compiled(self, arguments) if self.code.jaxpr.eqns else _interpreted(self, arguments)
 
     def evaluate(self, *arguments: PyTree) -> PyTree:
         """A call whose results are NumPy's unless it holds tracers, even inside a `jit`."""
-        call = self if self.code.jaxpr.eqns else self._run  # with nothing to compute, compile nothing
         if is_traced((self, arguments)):
-            return call(*arguments)
+            return self(*arguments)
         with jax.core.eval_context():
-            return jax.tree.map(np.asarray, call(*arguments))
-
-    @property
-    def calls_python(self) -> bool:
-        """Whether it may, through a callback or a custom rule."""
-        return not self.code.is_ordinary
+            return jax.tree.map(np.asarray, self(*arguments))
 
     @property
     def shapes(self) -> PyTree:
         """Of the outputs."""
         avals = (variable.aval for variable in self.code.jaxpr.outvars)
         return self.code.outputs.unflatten([jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals])  # type: ignore[attr-defined]
+
+
+def _interpreted(program: Program, arguments: PyTree) -> PyTree:
+    results = jax.core.eval_jaxpr(program.code.jaxpr, (), *program.constants, *jax.tree.leaves(arguments))
+    return program.code.outputs.unflatten(results)
+
+
+_compiled = stage(_interpreted, work="brief")
 
 
 def programs_in(tree: PyTree) -> list[Program]:
@@ -114,19 +131,3 @@ def programs_in(tree: PyTree) -> list[Program]:
 def is_reentrant(tree: PyTree) -> bool:
     """Whether several threads may run its programs at once."""
     return all(program.code.is_reentrant for program in programs_in(tree))
-
-
-def _own_copy(constant: Any) -> Any:
-    """A NumPy array may later be changed in place."""
-    return constant if isinstance(constant, jax.Array) else np.array(constant)
-
-
-def needed_for(jaxpr: Jaxpr, outputs: list[Any]) -> Jaxpr:
-    """The equations on which these outputs depend, whatever the effects of the others."""
-    needed, kept = {atom for atom in outputs if not isinstance(atom, Literal)}, []
-    for equation in reversed(jaxpr.eqns):
-        if not needed.isdisjoint(equation.outvars):
-            kept.append(equation)
-            needed.update(atom for atom in equation.invars if not isinstance(atom, Literal))
-    effects = set().union(*(equation.effects for equation in kept))
-    return jaxpr.replace(outvars=outputs, eqns=kept[::-1], effects=effects)

@@ -19,6 +19,8 @@ from .ambient import Ambient
 from .coordinates import Coordinates
 from .domain import Domain
 from .flow import Flow
+from .jaxprs import blank
+from .jaxprs import variables as variables_of
 from .layout import Layout, array_module
 from .likelihoods import Gaussian
 from .marginals import LINE, Marginal
@@ -258,9 +260,7 @@ def _worth_charting(analysis: Flow, site: _Observed | None, size: int) -> list[A
     """
     if site is None or not flow.size_of(site.value):
         return []
-    inputs = [
-        variable for variable in dict.fromkeys(flow.variables(site.inputs)) if analysis.varies(variable)
-    ]
+    inputs = [variable for variable in dict.fromkeys(variables_of(site.inputs)) if analysis.varies(variable)]
     numbers, data = sum(map(flow.size_of, inputs)), flow.size_of(site.value)
     is_matrix = any(flow.size_of(variable) >= data**2 > 1 for variable in inputs)
     return (
@@ -277,7 +277,7 @@ def _as_squares(whole: Program, names: list[str]) -> Split:
         return {name: found.observed[name].squared for name in sorted(names)}
 
     variables = squares(analysis.outputs)
-    ambient = Ambient.of({name: flow.blank(site.prediction) for name, site in variables.items()})
+    ambient = Ambient.of({name: blank(site.prediction) for name, site in variables.items()})
 
     def flat(field: str) -> Callable[[_Whole], jax.Array]:
         return lambda found: ambient.flatten(
@@ -329,7 +329,7 @@ def _log_constant(site: Squared) -> jax.Array:
 def _as_general(whole: Program, cuts: dict[str, list[Any]]) -> Split:
     """The prediction is the variables in `cuts`, and the observation is the rest of the trace."""
     (point,), position = flow.arguments_of(whole), {id(x): i for i, x in enumerate(whole.code.jaxpr.outvars)}
-    ambient = Ambient.of(jax.tree.map(flow.blank, cuts))
+    ambient = Ambient.of(jax.tree.map(blank, cuts))
 
     def predict(found: _Whole) -> jax.Array:
         outputs = jax.tree.leaves(found)
@@ -340,7 +340,7 @@ def _as_general(whole: Program, cuts: dict[str, list[Any]]) -> Split:
         given = {
             variable: value.astype(variable.aval.dtype)
             for variable, value in pairs
-            if flow.variables([variable])
+            if variables_of([variable])
         }
         found = flow.with_values(whole, given, theta)
         return sum((_term(found, name) for name in cuts), jnp.zeros((), theta.dtype))

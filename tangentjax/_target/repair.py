@@ -18,6 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from . import factorising, flow
+from .jaxprs import blank, interpret, is_inexact, opened, run
 from .program import Program
 
 
@@ -54,7 +55,8 @@ class _Plan(NamedTuple):
 
 
 _ROOTS = {"sqrt", "cbrt", "pow", "atan2"}
-_POLES = {"log", "log1p", "rsqrt", "atanh"}
+_LOGARITHMS = {"log", "log2"}
+_POLES = {*_LOGARITHMS, "log1p", "log2p1", "rsqrt", "atanh"}
 _BRANCHES = {"asin", "acos", "acosh"}
 _SMOOTH = {
     "mul",
@@ -88,6 +90,14 @@ def repaired(program: Program) -> tuple[Program, bool]:
 
     Factorisations are also made safe in a batch, since this is the one pass that rewrites a program.
     """
+    try:
+        return _repaired(program)
+    except (LookupError, AttributeError, TypeError, ValueError):
+        # JAX has changed a record that is read here. If derivatives then fail, the run takes differences.
+        return program, False
+
+
+def _repaired(program: Program) -> tuple[Program, bool]:
     arguments = flow.arguments_of(program)
     inputs = [*map(_constant, program.constants), *[_Known(May.VARY)] * len(arguments)]
     for scope in (_Scope(False, False), _Scope(True, False), _Scope(True, True)):
@@ -161,17 +171,12 @@ def _plan_inside(equation: Any, operands: list[_Known], scope: _Scope) -> tuple[
     if name in _LOOPS:
         # Only roots are guarded in a loop, which is mostly a solver's own careful arithmetic.
         scope = scope._replace(roots_only=True)
-        fixed = equation.params.get("num_consts", equation.params.get("body_nconsts"))
-        operands = operands[equation.params.get("cond_nconsts", 0) :]
-        carried = fixed + equation.params.get("num_carry", len(operands))
+        # Any operand may be the loop's state, and what is known of a value does not hold for its rows.
         state = May.VARY | May.CROSS if May.VARY in joint else May.NOTHING
-        operands = [
-            x if index < fixed else _Known(x.may | state if index < carried else x.may)
-            for index, x in enumerate(operands)
-        ]
-    for program in _inner_programs(equation)[1]:
-        inputs = [*map(_constant, getattr(program, "consts", ())), *operands[name == "cond" :]]
-        plans.append(_plan(getattr(program, "jaxpr", program), inputs, scope))
+        operands = [_Known(operand.may | state) for operand in operands]
+    for jaxpr, constants in map(opened, _inner_programs(equation)[1]):
+        own = operands[len(operands) - len(jaxpr.invars) :]  # after a branch's index, or a condition's own
+        plans.append(_plan(jaxpr, [*map(_constant, constants), *own], scope))
     if name in _CALLS:
         return plans, plans[0].outputs
     columns = zip(*(plan.outputs for plan in plans), strict=True)
@@ -236,20 +241,14 @@ def _has_pole(equation: Any, operands: list[_Known]) -> bool:
     return May.VANISH in _divisor(equation, operands)
 
 
-def _is_inexact(atom: Any) -> bool:
-    return hasattr(atom.aval, "dtype") and jnp.issubdtype(atom.aval.dtype, jnp.inexact)
-
-
 def _of_varying(equation: Any, operands: list[_Known], output: Any) -> May:
     name, size = equation.primitive.name, flow.size_of(output)
     if name == "stop_gradient":
         return May.NOTHING
-    if not _is_inexact(output):
+    if not is_inexact(output):
         return _FIXED
     numbers = [
-        (x, flow.size_of(atom))
-        for x, atom in zip(operands, equation.invars, strict=True)
-        if _is_inexact(atom)
+        (x, flow.size_of(atom)) for x, atom in zip(operands, equation.invars, strict=True) if is_inexact(atom)
     ]
     varying = [x for x, _ in numbers if May.VARY in x.may]
     may = _union([x for x, _ in numbers]) | May.VARY
@@ -270,7 +269,7 @@ def _of_varying(equation: Any, operands: list[_Known], output: Any) -> May:
             may &= ~May.DIVERGE
     elif name in ("exp", "exp2", "cosh", "logistic"):
         may &= ~(May.VANISH | May.CROSS)
-    if name in ("log", "cos") and May.STICK in may:
+    if name in (*_LOGARITHMS, "cos") and May.STICK in may:
         may |= May.VANISH
     is_power = name == "pow" and May.VARY not in operands[0].may
     if is_power and (operands[0].value is None or (operands[0].value == 1).any()):
@@ -297,7 +296,7 @@ def _of_sum(name: str, operands: list[_Known], may: May) -> May:
 def _danger(equation: Any, operands: list[_Known], roots_only: bool) -> May:
     """Why this operation needs a guard."""
     name = equation.primitive.name
-    if name not in _ROOTS | _POLES | _BRANCHES | _SMOOTH or not all(map(_is_inexact, equation.invars)):
+    if name not in _ROOTS | _POLES | _BRANCHES | _SMOOTH or not all(map(is_inexact, equation.invars)):
         return May.NOTHING
     first = operands[0].may
     if roots_only:
@@ -307,7 +306,7 @@ def _danger(equation: Any, operands: list[_Known], roots_only: bool) -> May:
         danger |= first & (May.VANISH | May.CROSS | May.OVERFLOW)
     elif name in _BRANCHES:
         danger |= first & May.STICK
-    elif name == "log":
+    elif name in _LOGARITHMS:
         danger |= first & May.CROSS
     elif flow.size_of(equation.invars[-1]) == flow.size_of(equation.outvars[0]):
         danger |= _divisor(equation, operands) & May.OVERFLOW
@@ -316,24 +315,22 @@ def _danger(equation: Any, operands: list[_Known], roots_only: bool) -> May:
 
 def _follow(jaxpr: Jaxpr, plan: _Plan, inputs: Sequence[Any]) -> list[Any]:
     def step(index: int, equation: Any, operands: list[Any]) -> list[Any]:
-        change = plan.steps.get(index, flow.run)
+        change = plan.steps.get(index, run)
         if callable(change):
             return change(equation, operands)
         key, programs = _inner_programs(equation)
         if equation.primitive.name in _CALLS:
-            (inner,) = programs
-            return _follow(
-                getattr(inner, "jaxpr", inner), change[0], (*getattr(inner, "consts", ()), *operands)
-            )
+            inner, constants = opened(programs[0])
+            return _follow(inner, change[0], (*constants, *operands))
         new = tuple(map(_retraced, programs, change))
-        return flow.run(equation, operands, **{key: new if key == "branches" else new[0]})
+        return run(equation, operands, **{key: new if key == "branches" else new[0]})
 
-    return flow.interpret(jaxpr, inputs, step)
+    return interpret(jaxpr, inputs, step)
 
 
 def _retraced(program: ClosedJaxpr, plan: _Plan) -> ClosedJaxpr:
     traced = jax.make_jaxpr(lambda *inputs: _follow(program.jaxpr, plan, (*program.consts, *inputs)))
-    return traced(*map(flow.blank, program.jaxpr.invars))
+    return traced(*map(blank, program.jaxpr.invars))
 
 
 def _guarded(equation: Any, operands: list[Any]) -> list[Any]:
@@ -341,7 +338,7 @@ def _guarded(equation: Any, operands: list[Any]) -> list[Any]:
     name = equation.primitive.name
 
     def plain(*operands: Any) -> jax.Array:
-        return flow.run(equation, operands)[0]
+        return run(equation, operands)[0]
 
     guarded = jax.custom_jvp(plain)
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core.stages import stage
 from .._core.status import Fault, raise_if_fatal
 from .._core.trees import PyTree, is_traced
 from .function import Function
@@ -66,7 +67,7 @@ def refuse_outside(fault: Fault, model: Model, points: Any) -> Any:
     return theta
 
 
-_to_working = jax.jit(lambda coordinates, points: jax.vmap(coordinates.from_user)(points))
+_to_working = stage(lambda coordinates, points: jax.vmap(coordinates.from_user)(points), work="brief")
 
 
 def given(model: Model, init: PyTree) -> Any:

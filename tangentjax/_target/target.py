@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core import checks
-from .._core.garbage import without_collection
+from .._core.stages import stage
 from .._core.status import Fault, raise_if_fatal
 from .._core.trees import PyTree, float_dtype, is_traced
 from . import flow, laws, measurements, observing, probe, spaces, starts, validation
@@ -167,7 +167,7 @@ class Target:
         return self
 
 
-@jax.jit
+@stage(work="model")
 def _log_density(model: Model, flat: jax.Array) -> jax.Array:
     coordinates = model.coordinates
     theta = coordinates.from_user(flat)
@@ -235,8 +235,7 @@ def bind(target: Target, layout: Layout | None, table: Table | None = None) -> M
     key = None if has_own else layout, float_dtype(), jax.config.values["jax_default_matmul_precision"]
     model = target._models.get(key) if table is None else None
     if model is None:
-        with without_collection("model"):
-            model = _on_device(_assemble(target, *_trace(target, layout, table), table))
+        model = _on_device(_assemble(target, *_trace(target, layout, table), table))
         if table is None and not is_traced(model):
             target._models[key] = model
     if has_own and layout is not None and layout.shape_of != model.layout.shape_of:
