@@ -11,6 +11,7 @@ import jax
 PARTS = {
     "field": "four real analyses with wide priors",
     "hard": "ten hard problems, over many seeds",
+    "ordinary": "a thousand generated problems, against quadrature",
     "fifty": "a fit with 50 parameters",
     "programs": "ten NumPyro programs, against NUTS",
     "bilby_script": "the bilby plug-in, against dynesty",

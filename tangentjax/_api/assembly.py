@@ -4,6 +4,7 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._atlas.finished import Finished
 from .._core.batching import Batcher
@@ -16,6 +17,7 @@ from .._posterior.diagnostics import MOST_MODES, Diagnostics, judge_weights
 from .._posterior.draws import Draws, in_user_coordinates
 from .._posterior.samples import WeightedSamples
 from .._posterior.sensitivity import log_weight_change
+from .._target.domain import Domain
 from .._target.model import Model
 from .posterior import Posterior
 
@@ -50,7 +52,7 @@ def _judge(log_weights: jax.Array, before: jax.Array, during: jax.Array) -> tupl
     return judge_weights(log_weights, before | during)
 
 
-def _rounding(model: Model, draws: Draws, ess: jax.Array) -> jax.Array:
+def _rounding(model: Model, draws: Draws, samples: jax.Array, ess: jax.Array) -> jax.Array:
     """Rounding the prediction moves the log density by about epsilon times the signal-to-noise ratio."""
     observation, point = model.observation, draws.samples[jnp.argmax(draws.log_weights)]
     if observation.form == "squares":
@@ -58,9 +60,18 @@ def _rounding(model: Model, draws: Draws, ess: jax.Array) -> jax.Array:
         noise = signal + len(observation.data) / 2
     else:
         noise = jnp.nan_to_num(jnp.abs(draws.log_evidence))
-    few = draws.samples[choice(shares(draws.log_weights), (jnp.arange(_FEW) + 0.5) / _FEW)]
-    spread = WeightedSamples(few, jnp.zeros(_FEW), None, model.domain, None)._std()  # type: ignore[arg-type]
-    coarse = (model.epsilon * jnp.abs(point) > _ROUNDING_LIMIT * spread).any() & (ess > 10)
+    index = choice(shares(draws.log_weights), (jnp.arange(_FEW) + 0.5) / _FEW)
+
+    def is_coarse(few: jax.Array, domain: Domain) -> jax.Array:
+        spread = WeightedSamples(few, jnp.zeros(_FEW), None, domain, None)._std()  # type: ignore[arg-type]
+        return model.epsilon * jnp.abs(few).min(0) > _ROUNDING_LIMIT * spread
+
+    box = model.coordinates.user_domain
+    is_free = ~np.isin(np.arange(model.layout.size), model.coordinates.derived)
+    coarse = (
+        is_coarse(draws.samples[index], model.domain).any() | (is_coarse(samples[index], box) & is_free).any()
+    )
+    coarse &= ess > 10
     return flag(Fault.ROUNDING, (model.epsilon * noise > _ROUNDING_LIMIT) | coarse)
 
 
@@ -68,8 +79,11 @@ def _rounding(model: Model, draws: Draws, ess: jax.Array) -> jax.Array:
 def _assemble(
     model: Model, draws: Draws, ess: jax.Array, pareto_k: jax.Array, status: jax.Array
 ) -> Posterior:
-    status |= _rounding(*frozen((model, draws)), ess)
     calls, coordinates = draws.calls, model.coordinates
+    samples = in_user_coordinates(coordinates, draws.samples)
+    log_fixed = model.observation.log_fixed(draws.samples[0])
+    status |= _rounding(*frozen((model, draws, samples)), ess)
+    status |= flag(Fault.NO_WEIGHT, ~jnp.isfinite(log_fixed))
 
     def usable(value: jax.Array) -> jax.Array:
         # Under a trace nothing can be raised, and a failed run must not look like a result.
@@ -84,18 +98,19 @@ def _assemble(
         jnp.int32(calls.jacobian + calls.gradient),
         jnp.int32(calls.hessian),
         jnp.int32(calls.evaluations(model.size)),
+        usable(draws.search_reach),
         jnp.int32(draws.num_modes),
         jnp.zeros(MOST_MODES) if draws.mode_shares is None else draws.mode_shares,
         status,
         draws.derivatives,
     )
     return Posterior(
-        in_user_coordinates(coordinates, draws.samples),
+        samples,
         usable(draws.log_weights),
         draws.error_ratios,
         coordinates.user_domain,
         model.layout,
-        usable(draws.log_evidence + model.observation.log_fixed(draws.samples[0])),
+        usable(draws.log_evidence + log_fixed),
         usable(draws.log_evidence_error),
         diagnostics,
         None if draws.base is None else in_user_coordinates(coordinates, draws.base),

@@ -5,28 +5,36 @@ import os
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
+from .._atlas.finished import Finished
 from .._atlas.method import Options, Request
 from .._atlas.options import Atlas
 from .._chain.kernels import MALA, Kernel
 from .._chain.run import Chain, Plan
 from .._core import checks
+from .._core.advice import CAPS
 from .._core.batching import Batcher
 from .._core.gradients import frozen, without_derivative
 from .._core.progress import Progress
 from .._core.stages import stage
 from .._core.status import Fault, announce, flag, raise_if_fatal
-from .._core.trees import PyTree
+from .._core.trees import PyTree, float_dtype
 from .._geometry.base import Base
+from .._output.checkpoints import Attempt
+from .._posterior.draws import Draws
 from .._projection.method import Projection, project
 from .._readers.base import read_base, read_weights
-from .._target.model import Model
+from .._target.model import Calls, Model
+from .._target.rounding import check_rounding
 from .._target.starts import refuse_outside
 from .._target.tangents import Tangents
 from .._target.target import Target, bind, faults, layout_of, start_of
 from . import limits
 from .assembly import assemble
+from .normalising import Mass, normalised, weigh_prior
 from .posterior import Posterior
+from .recovery import explaining_failures, insist_for_foreign_code, insist_on_precision, recovering
 from .running import run_atlas, run_chains
 
 _NUM_CHAINS = 8
@@ -61,8 +69,8 @@ def sample(
         num_base: The length of the base chain, which only `Projection` needs.
         kernel: Of that chain; `MALA(metric="fisher")` if left out.
         method: `Atlas()`, the default, or `Projection()`.
-        num_starts: A cap on the search's climbs, one of which starts at `init`. If left out, the search goes
-            on until it stops finding mass.
+        num_starts: A cap on the search's climbs, one of which starts at `init`. A run that it cuts short is
+            flagged. If left out, the search goes on until it stops finding mass.
         max_evaluations: A cap on `diagnostics.evaluations`. The run plans for it, and is flagged if it ends
             before it is accurate.
         checkpoint: A file that the run keeps up to date, and from which the same call resumes.
@@ -75,29 +83,43 @@ def sample(
     batcher = Batcher.create(memory, mesh, max_evaluations is not None)
     plan = Plan(_kernel(kernel), checks.count("num_base", num_base), _NUM_CHAINS, _WARMUP, None)
     num_starts = checks.count_or_none("num_starts", num_starts)
-    model, start = _prepare(target, init, batcher)
-    limits.require_all(batcher, model, method, 0, num_samples)
-    cap = limits.evaluations(max_evaluations, model, method, batcher)
-    request = frozen(Request(key, model, start, None, init is not None, num_starts, cap))
-    with Progress(progress) as report:
-        if isinstance(method, Atlas):
-            draws, atlas = run_atlas(request, Options(method, num_samples, batcher), report, checkpoint)
-            posterior = assemble(model, draws, atlas, faults(target), batcher)
-        else:
-            chain_key, projection_key = jax.random.split(key)
-            chain = run_chains(dataclasses.replace(request, key=chain_key), plan, batcher, report)
-            base = Base(
-                refuse_outside(Fault.BASE_OUTSIDE, request.model, model.layout.flatten("base", chain.samples))
-            )
-            report("projecting", base)
-            draws = project(projection_key, request.model, base, frozen(method), num_samples, batcher)
-            # The base is from this target, whatever it looks like.
-            draws = dataclasses.replace(
-                draws, status=draws.status & ~int(Fault.FOREIGN_BASE), calls=draws.calls.plus(chain._calls)
-            )
-            posterior = assemble(model, draws, None, faults(target) | chain._status, batcher)
-    announce(posterior.diagnostics._status)
-    return posterior
+    given = {"num_starts": num_starts, "max_evaluations": max_evaluations, "checkpoint": checkpoint}
+    _check_target(target)
+
+    def run(target: Target, attempt: Attempt) -> Posterior:
+        model, start = _prepare(target, init, batcher)
+        insist_for_foreign_code(model, (key, start), checkpoint)
+        limits.require_all(batcher, model, method, 0, num_samples)
+        spent = Calls(*attempt.spent)
+        cap = limits.evaluations(max_evaluations, model, method, batcher, spent)
+        model, mass = _with_prior_weighed(model, start, method, num_samples, batcher)
+        request = frozen(Request(key, model, start, None, init is not None, num_starts, cap))
+        with Progress(progress) as report, explaining_failures(model, start):
+            if isinstance(method, Atlas):
+                options = Options(method, num_samples, batcher)
+                (draws, atlas), status = (
+                    run_atlas(request, options, report, checkpoint, attempt),
+                    faults(target),
+                )
+            else:
+                chain_key, projection_key = jax.random.split(key)
+                chain = run_chains(dataclasses.replace(request, key=chain_key), plan, batcher, report)
+                insist_on_precision(chain._status, chain._calls)
+                points = model.layout.flatten("base", chain.samples)
+                base = Base(refuse_outside(Fault.BASE_OUTSIDE, request.model, points))
+                report("projecting", base)
+                draws = project(projection_key, request.model, base, frozen(method), num_samples, batcher)
+                # The base is from this target, whatever it looks like.
+                draws = dataclasses.replace(
+                    draws,
+                    status=draws.status & ~int(Fault.FOREIGN_BASE),
+                    calls=draws.calls.plus(chain._calls),
+                    search_reach=chain._search_reach,
+                )
+                atlas, status = None, faults(target) | chain._status
+            return _finish(model, draws, atlas, status, batcher, mass, spent, _words(method, given))
+
+    return _announced(recovering(run, target, (key, init), checkpoint))
 
 
 def upsample(
@@ -134,39 +156,43 @@ def upsample(
     method = _method(method, max_evaluations, checkpoint)
     batcher = Batcher.create(memory, mesh, max_evaluations is not None)
     _check_target(target)
-    if isinstance(base, Tangents):
-        if isinstance(method, Atlas) and method.exact:
-            raise ValueError(
-                "Atlas(exact=True) must call `alpha`, but `Tangents` has no function. Drop `exact`."
-            )
-        points = base._table.theta
-        model = bind(target, layout_of(target, points[0]), base._table)
-        weights = None if weights is None else read_weights(weights, len(points))
-    else:
-        layout, points, weights = read_base(target, base, weights)
-        model = bind(target, layout)
-    model = limits.fit_passes(model, batcher)
-    limits.require_all(batcher, model, method, len(points), num_samples)
-    fixed = frozen(model)
-    given = frozen(Base(refuse_outside(Fault.BASE_OUTSIDE, fixed, frozen(points)), weights))
-    status = faults(target) | _strays(fixed.domain, given.points)
+    if isinstance(base, Tangents) and isinstance(method, Atlas) and method.exact:
+        raise ValueError("Atlas(exact=True) must call `alpha`, but `Tangents` has no function. Drop `exact`.")
     chain = base if isinstance(base, Chain) else None
-    with Progress(progress) as report:
-        if isinstance(method, Atlas):
-            cap = limits.evaluations(
-                max_evaluations, model, method, batcher, None if chain is None else chain._calls
-            )
-            request = Request(key, fixed, given.points[0], given, False, None, cap)
-            draws, atlas = run_atlas(request, Options(method, num_samples, batcher), report, checkpoint)
-        else:
-            report("projecting", given)
-            draws, atlas = project(key, fixed, given, frozen(method), num_samples, batcher), None
-    if chain is not None:
-        status |= chain._status & ~(0 if atlas is None else _MENDED_BY_ATLAS)
-        draws = dataclasses.replace(draws, calls=draws.calls.plus(chain._calls))
-    posterior = assemble(model, draws, atlas, status, batcher)
-    announce(posterior.diagnostics._status)
-    return posterior
+    given = {"max_evaluations": max_evaluations, "checkpoint": checkpoint, "base": True}
+    given |= {"Tangents": True} if isinstance(base, Tangents) else {}
+
+    def run(target: Target, attempt: Attempt) -> Posterior:
+        model, points, own_weights = _with_base(target, base, weights)
+        insist_for_foreign_code(model, (key, points), checkpoint)
+        model = limits.fit_passes(model, batcher)
+        limits.require_all(batcher, model, method, len(points), num_samples)
+        spent = Calls(*attempt.spent).plus(Calls() if chain is None else chain._calls)
+        cap = limits.evaluations(max_evaluations, model, method, batcher, spent)
+        placed = frozen(Base(refuse_outside(Fault.BASE_OUTSIDE, frozen(model), frozen(points)), own_weights))
+        start = placed.points[0]
+        model, mass = _with_prior_weighed(model, start, method, num_samples, batcher)
+        fixed = frozen(model)
+        status = faults(target) | _strays(fixed.domain, placed.points)
+        with Progress(progress) as report, explaining_failures(model, start):
+            if isinstance(method, Atlas):
+                request = Request(key, fixed, start, placed, False, None, cap)
+                draws, atlas = run_atlas(
+                    request, Options(method, num_samples, batcher), report, checkpoint, attempt
+                )
+            else:
+                report("projecting", placed)
+                draws, atlas = project(key, fixed, placed, frozen(method), num_samples, batcher), None
+                rounding, calls = check_rounding(fixed, start)
+                draws = dataclasses.replace(
+                    draws, status=draws.status | rounding, calls=draws.calls.plus(calls)
+                )
+            if chain is not None:
+                status |= chain._status & ~(0 if atlas is None else _MENDED_BY_ATLAS)
+            return _finish(model, draws, atlas, status, batcher, mass, spent, _words(method, given))
+
+    arrays = [leaf for leaf in jax.tree.leaves((base, weights)) if isinstance(leaf, jax.Array)]
+    return _announced(recovering(run, target, (key, arrays), checkpoint))
 
 
 def run_chain(
@@ -209,21 +235,73 @@ def run_chain(
         checks.count_or_none("thin", thin),
     )
     num_starts = checks.count_or_none("num_starts", num_starts)
-    model, start = _prepare(target, init, batcher)
-    limits.require_derivatives(batcher, model, 1)
-    batcher.require(
-        3 * plan.num_draws * start.nbytes, f"Holding {plan.num_draws:,} draws", "Lower `num_draws`"
-    )
-    with Progress(progress) as report:
-        chain = run_chains(
-            frozen(Request(key, model, start, None, init is not None, num_starts, None)),
-            plan,
-            batcher,
-            report,
+    _check_target(target)
+
+    def run(target: Target, attempt: Attempt) -> Chain:
+        model, start = _prepare(target, init, batcher)
+        insist_for_foreign_code(model, (key, start))
+        limits.require_derivatives(batcher, model, 1)
+        batcher.require(
+            3 * plan.num_draws * start.nbytes, f"Holding {plan.num_draws:,} draws", "Lower `num_draws`"
         )
-    chain = dataclasses.replace(chain, _status=chain._status | faults(target))
-    announce(chain._status)
-    return without_derivative("A Markov chain", chain, model)
+        request = frozen(Request(key, model, start, None, init is not None, num_starts, None))
+        with Progress(progress) as report, explaining_failures(model, start):
+            chain = run_chains(request, plan, batcher, report)
+            insist_on_precision(chain._status, chain._calls)
+        chain = dataclasses.replace(
+            chain, _status=chain._status | faults(target), _calls=chain._calls.plus(Calls(*attempt.spent))
+        )
+        announce(chain._status, _words(None, {"num_starts": num_starts}))
+        return without_derivative("A Markov chain", chain, model)
+
+    return recovering(run, target, (key, init))
+
+
+def _with_base(target: Target, base: Any, weights: Any) -> tuple[Model, jax.Array, Any]:
+    """The model, and the base's points and weights."""
+    if not isinstance(base, Tangents):
+        layout, points, weights = read_base(target, base, weights)
+        return bind(target, layout), points, weights
+    table = jax.tree.map(jnp.asarray, base._table)
+    model = bind(target, layout_of(target, table.theta[0]), table)
+    return model, table.theta, None if weights is None else read_weights(weights, len(table.theta))
+
+
+def _with_prior_weighed(
+    model: Model, start: jax.Array, method: Atlas | Projection, num_samples: int, batcher: Batcher
+) -> tuple[Model, Mass | None]:
+    """Projection gives no evidence, and so needs no normalised prior."""
+    return weigh_prior(model, start, num_samples, batcher) if isinstance(method, Atlas) else (model, None)
+
+
+def _words(method: Atlas | Projection | None, given: dict[str, Any]) -> tuple[str, ...]:
+    """What the run is, as its advice needs to know."""
+    given = given | {name: getattr(method, name, None) for name in CAPS}
+    words = [name for name, value in given.items() if value is not None]
+    return type(method).__name__, float_dtype().name, *words
+
+
+def _finish(
+    model: Model,
+    draws: Draws,
+    atlas: Finished | None,
+    status: Any,
+    batcher: Batcher,
+    mass: Mass | None,
+    spent: Calls,
+    words: tuple[str, ...],
+) -> Posterior:
+    whole = dataclasses.replace(draws, calls=draws.calls.plus(spent))
+    posterior = normalised(assemble(model, whole, atlas, status, batcher), mass)
+    insist_on_precision(posterior.diagnostics._status, draws.calls)
+    return dataclasses.replace(
+        posterior, diagnostics=dataclasses.replace(posterior.diagnostics, _words=words)
+    )
+
+
+def _announced(posterior: Posterior) -> Posterior:
+    announce(posterior.diagnostics._status, posterior.diagnostics._words)
+    return posterior
 
 
 def _method(method: Any, max_evaluations: Any, checkpoint: Any) -> Atlas | Projection:
@@ -252,7 +330,6 @@ def _check_target(target: Any) -> None:
 
 
 def _prepare(target: Target, init: PyTree, batcher: Batcher) -> tuple[Model, jax.Array]:
-    _check_target(target)
     model, start = start_of(target, init)
     return limits.fit_passes(model, batcher), start
 

@@ -1,7 +1,6 @@
 """Fits a request to the memory budget, or refuses it before any work is done."""
 
 import dataclasses
-import math
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from .._geometry.charts import chart_cost
 from .._geometry.evaluation import GRAIN
 from .._projection.method import Projection, order_of
 from .._target import derivatives
+from .._target.layout import array_module
 from .._target.model import Calls, Model
 
 _LEAST_STEPS = 20  # Jacobians that a budget must cover, of which the search gets its share
@@ -51,26 +51,24 @@ def require_all(
     sizes = Sizes.of(method, model, base_length, batcher.budget)
     require_derivatives(batcher, model, sizes.order)
     batcher.require(
-        2 * sizes.charts * math.prod(sizes.chart_shape) * float_dtype().itemsize,
-        f"Holding {sizes.charts:,} charts",
+        sizes.num_bytes(model.size),
+        f"Holding {sizes.charts:,} charts and {sizes.components:,} components",
         "Lower the Atlas's `max_base` and `extra_charts`, or its `order`",
     )
 
 
-def evaluations(
-    cap: Any, model: Model, method: Atlas | Projection, batcher: Batcher, spent: Calls | None = None
-) -> Any:
+def evaluations(cap: Any, model: Model, method: Atlas | Projection, batcher: Batcher, spent: Calls) -> Any:
     """What `max_evaluations` leaves after the calls already `spent`, if that is enough for any answer."""
     if cap is None or isinstance(method, Projection):
         return None
     cap = np.int32(min(checks.count("max_evaluations", cap), UNLIMITED))
-    left = cap if spent is None else cap - spent.evaluations(model.size)
+    left = cap - array_module(spent).int32(spent.evaluations(model.size))
     step = derivatives.cost(model, 1).evaluations(model.size)
     chart = chart_cost(model, Sizes.of(method, model, 0).order).evaluations(model.size)
     least = batcher.devices * (_LEAST_STEPS * step + 2 * chart + GRAIN) * model.callable_anywhere
     if not is_traced(left) and left < least:
         raise ValueError(
             f"`max_evaluations` is {cap:,}, but one climb, one chart and one audit of this model take "
-            f"{least:,}{f', beyond the {int(cap - left):,} of the chain' * (spent is not None)}. Raise it."
+            f"{least:,}{f', beyond the {int(cap - left):,} that are spent' * bool(left < cap)}. Raise it."
         )
     return left

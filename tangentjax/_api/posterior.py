@@ -27,6 +27,7 @@ from .._target.coordinates import Coordinates
 from .._target.domain import Domain
 from .._target.layout import Layout
 from .._target.model import Model, nan_to_impossible
+from .._target.precision import exported, in_float64, in_own_precision
 from .._target.target import Target, bind
 from . import limits
 
@@ -43,6 +44,7 @@ class Posterior(WeightedSamples):
     _base: jax.Array | None  # a thinned copy, for plots
     _atlas: Finished | None
     _model: Model | None
+    _log_prior_mass: Any = 0.0  # of `prior` times `log_prior`, which the evidence has been divided by
     _made_by: str = static(default="sampling")  # or "with_prior" or "derive", which part it from its target
 
     def __repr__(self) -> str:
@@ -50,9 +52,11 @@ class Posterior(WeightedSamples):
             return f"Posterior(parameters {self.names}, log_weights of shape {jnp.shape(self.log_weights)})"
         return self.summary()
 
+    @in_own_precision
     def _repr_html_(self) -> str | None:
         return summary.as_html(self._summary(0.9)) if self.log_weights.ndim == 1 else None
 
+    @in_own_precision
     def summary(self, probability: float = 0.9) -> str:
         """A table with each parameter's central credible interval, and the verdict in words."""
         return summary.as_text(self._summary(probability))
@@ -62,10 +66,12 @@ class Posterior(WeightedSamples):
             self, self.diagnostics, self.log_evidence, self.log_evidence_error, probability
         )
 
+    @in_own_precision
     def derive(self, function: Callable[[PyTree], PyTree]) -> "Posterior":
         """The posterior of derived quantities. `function` takes one sample; a dict names its results."""
         self._require_single()
-        values = jax.vmap(function)(self.samples)
+        mapped = self._mapped(function)
+        values = mapped(self.samples)
         if any(map(jnp.iscomplexobj, jax.tree.leaves(values))):
             raise ValueError("`function` must return real values. Return the real and imaginary parts apart.")
         layout = Layout.of(jax.tree.map(lambda leaf: leaf[0], values))
@@ -74,7 +80,7 @@ class Posterior(WeightedSamples):
         flat = jnp.where((self.weights > 0)[:, None], flat, flat[jnp.argmax(self.log_weights)])
         base = self._base
         if base is not None:
-            base = layout.flatten("function", jax.vmap(function)(self._layout.unflatten(base)))
+            base = layout.flatten("function", mapped(self._layout.unflatten(base)))
         everywhere = Domain(jnp.full(layout.size, -jnp.inf), jnp.full(layout.size, jnp.inf), layout.periodic)
         return dataclasses.replace(
             self,
@@ -87,6 +93,7 @@ class Posterior(WeightedSamples):
             _made_by="derive",
         )
 
+    @in_own_precision
     def reweight(self, log_factor: Callable[[PyTree], jax.Array]) -> "Posterior":
         """This posterior times exp(log_factor), as for more data (eq:posthocweights).
 
@@ -94,21 +101,22 @@ class Posterior(WeightedSamples):
         target's own prior stays in it, even a flat one. To exchange the prior, use `with_prior`.
         """
         self._require_single()
-        change = jax.vmap(log_factor)(self.samples)
+        change = self._mapped(log_factor)(self.samples)
         if jnp.size(change) != len(self.log_weights):
             raise ValueError("`log_factor` must return one number for one sample. Sum it.")
         log_weights = nan_to_impossible(self.log_weights + change.ravel())
         gain = jax.nn.logsumexp(log_weights) - jax.nn.logsumexp(self.log_weights)
         gain_error = jnp.linalg.norm(jax.nn.softmax(log_weights) - self.weights)
         result = dataclasses.replace(
-            self._with_weights(self._flat, log_weights),
+            self._with_weights("reweight", self._flat, log_weights),
             log_evidence=self.log_evidence + gain,
             log_evidence_error=jnp.hypot(self.log_evidence_error, gain_error),
             _atlas=None,
         )
-        announce(result.diagnostics._status)
+        announce(result.diagnostics._status, result.diagnostics._words)
         return result
 
+    @in_own_precision
     def with_prior(self, log_prior: Callable[[PyTree], jax.Array]) -> "Posterior":
         """The posterior and the evidence under another prior, by reweighting. It never calls `alpha`.
 
@@ -119,10 +127,12 @@ class Posterior(WeightedSamples):
             raise ValueError("This posterior's prior has been replaced. Call `with_prior` on the original.")
         self._require_its_precision()
         result = self.reweight(reweighting.prior_ratio(self._usable_model("with_prior"), log_prior))
-        return dataclasses.replace(result, _made_by="with_prior")
+        return dataclasses.replace(
+            result, log_evidence=result.log_evidence + self._log_prior_mass, _made_by="with_prior"
+        )
 
     def _require_its_precision(self) -> None:
-        if self._model is not None and (own := self._model.domain.lower.dtype) != float_dtype():
+        if self._model is not None and (own := self._model.alpha.shapes.dtype) != float_dtype():
             raise ValueError(
                 f"This posterior's target is in {own}, but JAX now computes in {float_dtype()}. Make this "
                 f"call within `with jax.enable_x64({own == 'float64'}):`."
@@ -138,6 +148,7 @@ class Posterior(WeightedSamples):
             )
         return self._model
 
+    @in_own_precision
     def predict(
         self, key: jax.Array, num_draws: int = 200, *, memory: float | None = None, mesh: Any = None
     ) -> PyTree:
@@ -156,7 +167,13 @@ class Posterior(WeightedSamples):
         return prediction.predict(self._usable_model("predict"), points, Batcher.create(memory, mesh))
 
     def _with_weights(
-        self, flat: jax.Array, log_weights: jax.Array, calls: Any = 0, error: Any = None, status: Any = 0
+        self,
+        how: str,
+        flat: jax.Array,
+        log_weights: jax.Array,
+        calls: Any = 0,
+        error: Any = None,
+        status: Any = 0,
     ) -> "Posterior":
         """The last three are of a further audit, which can only worsen the verdict."""
         old = self.diagnostics
@@ -167,6 +184,7 @@ class Posterior(WeightedSamples):
             pareto_k=pareto_k,
             error=old.error if error is None else jnp.maximum(jnp.asarray(old.error, float), error),
             _status=status,
+            _words=old._words + (how,) * (how not in old._words),
             alpha_calls=old.alpha_calls + calls,
             evaluations=old.evaluations + calls,
         )
@@ -189,6 +207,7 @@ class Posterior(WeightedSamples):
     def _coordinates(self) -> Coordinates:
         return Coordinates(self._domain) if self._model is None else self._model.coordinates
 
+    @in_own_precision
     def log_density(self, theta: PyTree) -> jax.Array:
         """The normalised log posterior at `theta`, one point or a batch.
 
@@ -201,12 +220,13 @@ class Posterior(WeightedSamples):
         )
         return without_derivative("`Posterior.log_density`", values, self.log_weights)
 
+    @in_own_precision
     def _draw(self, key: jax.Array, count: int, batcher: Batcher) -> "Posterior":
         atlas = self._usable_atlas()
         limits.require_samples(batcher, count, self._layout.size)
         (theta, log_weights), *audit = finished.draw(key, atlas, frozen(self._model), count, batcher)
         result = frozen(self)._with_weights(
-            in_user_coordinates(self._coordinates(), theta), log_weights, *audit
+            "draw", in_user_coordinates(self._coordinates(), theta), log_weights, *audit
         )
         marked = without_derivative("The result of `draw`", (result._flat, log_weights), self.log_weights)
         return dataclasses.replace(
@@ -227,7 +247,7 @@ class Posterior(WeightedSamples):
         result = self._draw(
             checks.key(key), checks.count("num_samples", num_samples), Batcher.create(memory, mesh)
         )
-        announce(result.diagnostics._status)
+        announce(result.diagnostics._status, result.diagnostics._words)
         return result
 
     def stream(
@@ -252,10 +272,11 @@ class Posterior(WeightedSamples):
                 batch = self._draw(batch_key, min(size, total - done), Batcher.create(None, mesh))
                 status = jax.block_until_ready(batch).diagnostics._status
                 if not is_traced(status) and int(status) & ~silent:
-                    announce(status & ~silent)
+                    announce(status & ~silent, batch.diagnostics._words)
                     silent |= int(status)
                 yield batch
 
+    @in_own_precision
     def stream_histogram(
         self,
         key: jax.Array,
@@ -274,6 +295,7 @@ class Posterior(WeightedSamples):
             counts, total = counts + mass * batch.histogram(parameters, edges, ends)[0], total + mass
         return counts / total, edges
 
+    @in_own_precision
     def plot_corner(
         self,
         parameters: Parameters | None = None,
@@ -289,10 +311,12 @@ class Posterior(WeightedSamples):
             self, parameters, self._base if base else None, other, truths, legend, options
         )
 
+    @in_own_precision
     def plot_diagnostics(self) -> Any:
         """The weights, their tail, and each marginal against the base's and against half of the samples."""
         return plots.diagnostic_plot(self, self.diagnostics, self._base)
 
+    @in_own_precision
     def plot_fit(
         self,
         x: PyTree = None,
@@ -316,10 +340,12 @@ class Posterior(WeightedSamples):
         )
         return fit_plot.fit_plot(*prediction.compare(self._usable_model("plot_fit"), points), x, levels)
 
+    @in_own_precision
     def to_getdist(self, **options: Any) -> Any:
         """A `getdist.MCSamples` with weights, names, ranges and periodicity. `options` go to it."""
         return exports.to_getdist(self, options)
 
+    @in_own_precision
     def to_arviz(self, key: jax.Array | None = None, num_samples: int | None = None) -> Any:
         """ArviZ has no weights, so this resamples: by default, as many draws as the effective sample size."""
         self._require_single()
@@ -344,6 +370,13 @@ def load(path: str | os.PathLike[str], target: Target | None = None) -> Posterio
     fields = files.read(path)
     if target is None or fields["_made_by"] == "derive":
         return Posterior(**fields, _model=None)
+    if fields["_flat"].dtype.itemsize <= float_dtype().itemsize:
+        return _attached(fields, target)
+    with in_float64(everywhere=True):
+        return exported(_attached(fields, target))
+
+
+def _attached(fields: dict[str, Any], target: Target) -> Posterior:
     if fields["_atlas"] is None:
         return Posterior(**fields, _model=files.model_for(target, fields["_layout"], fields["_domain"]))
     atlas = atlas_format.in_working_precision(fields["_atlas"])

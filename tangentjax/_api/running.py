@@ -17,14 +17,20 @@ from .._core import chance
 from .._core.batching import Batcher
 from .._core.progress import Progress
 from .._core.stages import inside_trace, stage
-from .._output.checkpoints import Checkpoint
+from .._output.checkpoints import Attempt, Checkpoint
 from .._posterior.draws import Draws
 from .._search import search
-from .._search.state import Effort, faults
+from .._search.state import NUM_STARTS, Effort, faults, reach
+from .._target.rounding import check_rounding
+from .recovery import insist_on_precision
 
 
 def run_atlas(
-    request: Request, options: Options, progress: Progress, checkpoint: str | os.PathLike[str] | None
+    request: Request,
+    options: Options,
+    progress: Progress,
+    checkpoint: str | os.PathLike[str] | None = None,
+    attempt: Attempt | None = None,
 ) -> tuple[Draws, Finished]:
     """`request` must be free of derivatives."""
     if inside_trace(request):
@@ -35,11 +41,13 @@ def run_atlas(
             )
         return _traced(request, options)
 
-    file = None if checkpoint is None else Checkpoint(checkpoint, request, options)
+    file = None if checkpoint is None else Checkpoint(checkpoint, request, options, attempt or Attempt())
 
     def watch(run: Run) -> None:
         if file is not None:
             file.save(run)
+        if run.building is not None and attempt is not None:
+            insist_on_precision(run.building.status, run.building.state.monitor.ledger.calls)
         if progress.is_due():
             progress(_describe(run, request.model.size))
 
@@ -47,9 +55,7 @@ def run_atlas(
 
 
 def _whole(request: Request, options: Options, run: Run, watch: Any) -> tuple[Draws, Finished]:
-    run = method.advance(request, options, run, watch)
-    assert run.building is not None
-    return method.conclude(request, options, run.building)
+    return method.conclude(request, options, method.advance(request, options, run, watch))
 
 
 @stage(work="model", static=("options",))
@@ -65,12 +71,18 @@ def _traced(request: Request, options: Options) -> tuple[Draws, Finished]:
 
 def run_chains(request: Request, plan: Plan, batcher: Batcher, progress: Progress) -> Chain:
     (search_key, chain_key), model = jax.random.split(request.key), request.model
-    effort = Effort.of(request.num_starts, np.int32(MOST_EVALUATIONS), request.trust_init)
+    effort = Effort.of(
+        model, NUM_STARTS, request.num_starts, np.int32(MOST_EVALUATIONS), request.trust_init, False
+    )
     progress("searching for modes", request.init)
     begun = search.begin(model, request.init)
     found = search.run(chance.seed_of(search_key), model, begun, effort, batcher, lambda _: None)
     chain = chains.run(chain_key, model, found, plan, batcher, progress)
-    return dataclasses.replace(chain, _status=chain._status | faults(found, effort))
+    rounding, calls = check_rounding(model, found.peaks.local.theta[0])
+    status = chain._status | faults(found, effort) | rounding
+    return dataclasses.replace(
+        chain, _status=status, _calls=chain._calls.plus(calls), _search_reach=reach(found)
+    )
 
 
 def _describe(run: Run, size: int) -> str:

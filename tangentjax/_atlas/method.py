@@ -18,10 +18,11 @@ from .._geometry.frame import Frame
 from .._posterior.draws import Draws
 from .._search import search as searching
 from .._search.region import Region
-from .._search.state import NUM_STARTS, Effort, Search, faults
+from .._search.state import NUM_STARTS, Effort, Search, faults, reach
 from .._target import derivatives
 from .._target.domain import Domain
-from .._target.model import Model
+from .._target.model import Calls, Model
+from .._target.rounding import check_rounding
 from . import growth, rounds, seeding, verdict
 from .appraisal import Camps
 from .decoder import num_scores
@@ -94,7 +95,14 @@ def effort_of(request: Request, options: Options) -> Effort | None:
         return None
     evaluations = limits_of(request, options).evaluations // 5 * 2  # the rest is for the atlas
     usual = NUM_STARTS // (1 if request.base is None else 2)
-    return Effort.of(request.num_starts, evaluations, request.trust_init, usual)
+    return Effort.of(
+        request.model,
+        usual,
+        request.num_starts,
+        evaluations,
+        request.trust_init,
+        request.max_evaluations is not None,
+    )
 
 
 def _spares_calls(request: Request) -> bool:
@@ -115,7 +123,7 @@ def advance(request: Request, options: Options, run: Run, watch: Callable[[Run],
                 search_seed, model, search, effort, batcher, lambda state: watch(Run(state))
             )
         building = begin(planting_seed, request, options, search, _spares_calls(request))
-        raise_if_fatal(building.status)
+        raise_if_fatal(building.status, calls=building.state.monitor.ledger.calls)
         watch(Run(search, building))
 
     region = _region(model.prior, request.init) if search is None else search.region
@@ -132,7 +140,9 @@ def advance(request: Request, options: Options, run: Run, watch: Callable[[Run],
     return Run(search, building._replace(state=state))
 
 
-_region = stage(Region.of)
+_region = stage(Region.of, work="brief")
+_first = stage(lambda rows: rows[0], work="brief")
+_reach = stage(reach, work="brief")
 
 
 def begin(
@@ -144,12 +154,20 @@ def begin(
     base_charts = 0 if base is None else min(len(base.points), options.atlas.max_base)
     selection = _select(seed, model.domain, base, search, limits.evaluations, price, base_charts, batcher)
     planting = seeding.plant(model, selection, sizes, batcher)
-    decoder = None
+    rounding, decoder = check_rounding(model, _first(planting.seeds.theta)), None
     if may_emulate and options.num_samples >= LEAST_SAMPLES:
         scores = num_scores(model, batcher.memory)
         decoder = scores, model.observation.ambient.size if scores else 0
+    # Without the prior and the likelihood, the stage serves all models of this size.
+    bare = dataclasses.replace(planting.surrogate, prior=None, observation=None)  # type: ignore[arg-type]
     *parts, status = _begin(
-        planting, search, effort_of(request, options), limits, options.num_samples, decoder
+        planting._replace(surrogate=bare),
+        rounding,
+        search,
+        effort_of(request, options),
+        limits,
+        options.num_samples,
+        decoder,
     )
     return Building(State(planting.surrogate, planting.mixture, *parts), planting.seeds, status)
 
@@ -173,6 +191,7 @@ def _select(
 @stage(work="brief", static=("num_samples", "decoder"))
 def _begin(
     planting: Planting,
+    rounding: tuple[Any, Calls],
     search: Search | None,
     effort: Effort | None,
     limits: Limits,
@@ -180,7 +199,8 @@ def _begin(
     decoder: tuple[int, int] | None,
 ) -> tuple[Any, ...]:
     """`decoder` is the shape of the emulator's: zeros if it has none, and None for no emulator."""
-    size, calls, status = planting.seeds.theta.shape[1], planting.calls, seeding.faults(planting)
+    size, calls = planting.seeds.theta.shape[1], planting.calls.plus(rounding[1])
+    status = seeding.faults(planting) | rounding[0]
     if search is not None and effort is not None:
         calls = calls.plus(search.calls)
         status |= faults(search, effort)
@@ -199,7 +219,9 @@ def _begin(
     )
 
 
-def conclude(request: Request, options: Options, building: Building) -> tuple[Draws, Finished]:
+def conclude(request: Request, options: Options, run: Run) -> tuple[Draws, Finished]:
+    search, building = run
+    assert building is not None
     model, state = request.model, building.state
     how = derivatives.describe(model, _sizes(request, options).order)
     limits = limits_of(request, options)
@@ -210,6 +232,8 @@ def conclude(request: Request, options: Options, building: Building) -> tuple[Dr
     place = state.surrogate.frame, state.surrogate.window
     num_modes, shares = mode_shares(state.mixture, *place, draws.samples, draws.log_weights)
     draws = dataclasses.replace(draws, num_modes=num_modes, mode_shares=shares)
+    if search is not None:
+        draws = dataclasses.replace(draws, search_reach=_reach(search))
     if request.base is not None:
         draws = dataclasses.replace(draws, base=for_plots(jax.random.fold_in(request.key, 1), request.base))
     emulator = state.emulator and Trained.of(state.emulator, state.monitor.tuition.widened, emulated_share)

@@ -17,7 +17,8 @@ from . import mixture, nearness
 # A sample costs the square of a chart's number of terms. This many allow second order up to s = 21.
 _MOST_TERMS = 256
 _MOST_CHART_NUMBERS = 2**24  # in all the charts that a run may add unasked
-_MEMORY_SHARE = 4  # they get one part in this many of a `memory` budget
+_MEMORY_SHARE = 4  # they get one part in this many of a `memory` budget, and so do the components
+_LEAST_COMPONENTS = 512
 _AUDIT_CALLS = 600
 _MOST_ROUNDS = 400
 # A run that is not accurate after this many evaluations, or so many for each sample, is taken to be hopeless.
@@ -86,11 +87,14 @@ class Sizes:
         chart_order = 1 if charts_log_fit(model) else order
         shape = chart_shape(model, chart_order)
         usual = min(256 * (size + 1), 3072, max(_MOST_CHART_NUMBERS // math.prod(shape), 512))
-        if memory is not None:
-            usual = min(usual, memory // (_MEMORY_SHARE * math.prod(shape) * float_dtype().itemsize))
         asked = min(base_length, atlas.max_base) + (atlas.extra_charts or nearness.BLOCK)
         # Sheets in a dozen dimensions need the most. Beyond that a component is too dear for many to help.
-        components = 4096 if 9 <= size <= 12 else 1536 if 4 <= size <= 20 else 512
+        components = 4096 if 9 <= size <= 12 else 1536 if 4 <= size <= 20 else _LEAST_COMPONENTS
+        if memory is not None:
+            usual = min(usual, memory // (_MEMORY_SHARE * _chart_bytes(size, shape)))
+            components = min(
+                components, max(memory // (_MEMORY_SHARE * _component_bytes(size)), _LEAST_COMPONENTS)
+            )
         return cls(
             order,
             chart_order,
@@ -98,6 +102,19 @@ class Sizes:
             _round_up(max(usual, asked), nearness.BLOCK),
             _round_up(components, mixture.BLOCK),
         )
+
+    def num_bytes(self, size: int) -> int:
+        return self.charts * _chart_bytes(size, self.chart_shape) + self.components * _component_bytes(size)
+
+
+def _chart_bytes(size: int, shape: tuple[int, int]) -> int:
+    """With its two metrics and its distance's polynomial, twice over, since a step holds the old and the new."""
+    return 2 * (math.prod(shape) + 2 * size * (size + 1) + num_terms(size, 2)) * float_dtype().itemsize
+
+
+def _component_bytes(size: int) -> int:
+    """With its root, its factor, and its rows in its own coordinates and in the frame's, twice over."""
+    return 2 * 2 * size * (size + 1 + len(mixture.features_of(size, True).low)) * float_dtype().itemsize
 
 
 def _round_up(number: int, block: int) -> int:

@@ -11,10 +11,12 @@ from .._core.stages import stage
 from .._geometry.charts import keeps_outputs
 from .._search import search as searching
 from .._target.model import Calls, Model
+from .._target.precision import calls_back
 from . import method, stopping
 from .emulator import Emulator
 from .method import Options, Request, Run
 
+_CHECKED = 8  # of the saved points
 _SAME_DENSITY = 1e-6  # relative, or a hundred roundings of the model if that is more
 
 _log_density = stage(Model.log_density, work="model")
@@ -32,7 +34,7 @@ def shapes(request: Request, options: Options, may_emulate: bool) -> Run:
 
 
 def without_decoder(shapes: Run) -> Run:
-    """For a run whose emulator learns the log likelihood itself, as all did up to version 3 of the file."""
+    """For a run whose emulator learns the log likelihood itself."""
     if shapes.building is None or shapes.building.state.emulator is None:
         return shapes
     state = shapes.building.state
@@ -51,15 +53,17 @@ def with_functions(run: Run, model: Model | None) -> Run:
     return run._replace(building=run.building._replace(state=state._replace(surrogate=surrogate)))
 
 
-def has_saved_density(model: Model, run: Run) -> bool:
-    """At the run's best point, for one call of the model."""
+def check_saved_density(model: Model, run: Run) -> int | None:
+    """The calls that it took to find the model as it was, or None. Foreign code is tried at one point."""
     search, building = run
     if building is not None:
-        theta, saved = building.seeds.theta[0], building.seeds.log_density[0]
+        theta, saved, count = building.seeds.theta, building.seeds.log_density, int(building.seeds.filled)
     elif search is not None:
-        theta, saved = search.peaks.local.theta[0], search.peaks.local.log_density[0]
+        theta, saved, count = search.peaks.local.theta, search.peaks.local.log_density, _CHECKED
+    places = np.flatnonzero(np.isfinite(saved[:count]))[: 1 if calls_back(model) else _CHECKED]
     tolerance = max(_SAME_DENSITY, 100 * model.epsilon)
-    return bool(np.isclose(_log_density(model, theta), saved, rtol=tolerance, atol=tolerance))
+    found = [_log_density(model, point) for point in np.asarray(theta)[places]]
+    return len(places) if np.allclose(found, np.asarray(saved)[places], tolerance, tolerance) else None
 
 
 def reopen(request: Request, options: Options, run: Run, old_budget: int, checks: Calls) -> Run:

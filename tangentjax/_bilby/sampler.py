@@ -2,11 +2,12 @@
 
 import contextlib
 import copy
+import os
+import re
 import zlib
-from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -16,6 +17,7 @@ from bilby.core.utils import logger
 from .._api.calls import sample
 from .._api.posterior import Posterior
 from .._core import checks
+from .._target.precision import in_float64
 from .problem import Point, Problem, Workers, workers_for
 from .space import Space
 from .targets import tabulated_keys, target_for
@@ -29,7 +31,7 @@ class Tangentjax(NestedSampler):
     """Samples with `tangentjax.sample`. bilby drops other samplers' keywords, such as `nlive`, and says so.
 
     Args:
-        seed: Of the run. If left out it follows from the label, so that a stopped run can resume.
+        seed: Of the run. If left out it follows from the label. A stopped run resumes under its own.
         num_samples: How many weighted samples to draw.
         num_posterior: The most rows in `result.posterior`. Each costs one call, for its log likelihood.
         max_evaluations: A cap on the calls of the likelihood. dynesty's `maxcall` means the same.
@@ -61,11 +63,6 @@ class Tangentjax(NestedSampler):
             self._npool: int | None = kwargs.pop(name, self._npool)
         return kwargs
 
-    @classmethod
-    def get_expected_outputs(cls, outdir: Any = None, label: Any = None) -> tuple[list[str], list[str]]:
-        """No file but the result outlasts a good run."""
-        return [], []
-
     def _run_test(self) -> Any:
         self.kwargs["max_evaluations"] = _TEST_EVALUATIONS
         return self.run_sampler()
@@ -74,24 +71,21 @@ class Tangentjax(NestedSampler):
         if not self.search_parameter_keys:
             raise ValueError("Every parameter is fixed, so there is nothing to sample. Give one a prior.")
         seed, rows = self.kwargs["seed"], checks.count("num_posterior", self.kwargs["num_posterior"])
-        rng = np.random.default_rng(zlib.crc32(str(self.label).encode()) if seed is None else seed)
         problem = self._problem()
-        log_share, share_error = problem.space.allowed_share(rng)
         pool, self.kwargs["pool"] = self.kwargs["pool"], None  # the result saves these keywords
         # The workers are forked before JAX starts its threads.
-        with workers_for(problem, pool, self.npool) as workers, _in_float64():
-            start, log_likelihood, calls = _find_start(problem, rng)
-            target, more_calls = target_for(problem, workers, start, may_chart=not self.use_ratio)
+        with workers_for(problem, pool, self.npool) as workers, in_float64(everywhere=True):
+            seed = zlib.crc32(str(self.label).encode()) if seed is None else seed
+            outset, checkpoint, calls = self._outset(problem, int(seed))
+            target, more_calls = target_for(problem, workers, outset.start, may_chart=not self.use_ratio)
             calls, budget = calls + more_calls, self.kwargs["max_evaluations"]
             if budget is not None:
                 rows = min(rows, int(_ROWS_SHARE * checks.count("max_evaluations", budget)) + 1)
-            run_key, rows_key = jax.random.split(jax.random.key(rng.integers(2**32)))
-            values = problem.space.values(problem.space.stacked(start)[None])
-            checkpoint = self._checkpoint(np.append(values, [log_likelihood, log_share]))
+            run_key, rows_key = jax.random.split(jax.random.key(outset.number))
             posterior = sample(
                 run_key,
                 target,
-                start,
+                outset.start,
                 self.kwargs["num_samples"],
                 progress=self.kwargs["print_progress"],
                 max_evaluations=None if budget is None else int(budget) - calls - rows,
@@ -100,7 +94,7 @@ class Tangentjax(NestedSampler):
             rows = max(min(rows, int(posterior.diagnostics.ess)), 1)
             points = problem.space.stacked(posterior.resample(rows_key, rows))
             calls += self._fill_rows(problem.space, workers, points)
-            self._fill_figures(posterior, calls, log_share, share_error)
+            self._fill_figures(posterior, calls, *outset.share)
             if checkpoint is not None and posterior.diagnostics.ok:
                 checkpoint.unlink(missing_ok=True)
         return self.result
@@ -113,17 +107,33 @@ class Tangentjax(NestedSampler):
         space = Space(self.priors, self.search_parameter_keys, tabulated_keys(self.likelihood, self.priors))
         return Problem(space, self.likelihood, self.parameters, partial(Sampler.log_likelihood, light))
 
-    def _checkpoint(self, signature: np.ndarray) -> Path | None:
-        """Named by numbers that change with the problem, since a script is often edited under one label."""
+    def _outset(self, problem: Problem, seed: int) -> tuple["_Outset", Path | None, int]:
+        """How the run begins, its checkpoint, and the calls made so far.
+
+        bilby_pipe gives each restart a new seed, so a saved run of this problem goes on under its own.
+        """
+        outset = _Outset.of(problem, seed)
         if not self.kwargs["check_point"]:
-            return None
-        # In float32, since a threaded likelihood may differ in its last digits from run to run.
-        digest = zlib.crc32(signature.astype(np.float32).tobytes())
-        path = Path(self.outdir) / f"{self.label}_tangentjax_{digest:08x}.npz"
-        path.parent.mkdir(parents=True, exist_ok=True)
+            return outset, None, outset.calls
+        folder, calls = Path(self.get_expected_outputs(self.outdir, self.label)[1][0]), outset.calls
+        folder.mkdir(parents=True, exist_ok=True)
+        path = folder / f"{seed}_{outset.digest}.npz"
         if not self.kwargs["resume"]:
             path.unlink(missing_ok=True)
-        return path
+            return outset, path, calls
+        # The first release kept its checkpoint beside the result.
+        with contextlib.suppress(FileNotFoundError):
+            Path(self.outdir, f"{self.label}_tangentjax_{outset.digest}.npz").rename(path)
+        others = (
+            [] if path.exists() else [x for x in folder.iterdir() if re.fullmatch(r"\d+_\w{8}\.npz", x.name)]
+        )
+        for saved in sorted(others, key=os.path.getmtime, reverse=True):
+            its_seed, digest = saved.stem.split("_")
+            earlier = outset if int(its_seed) == seed else _Outset.of(problem, int(its_seed))
+            calls += earlier.calls * (earlier is not outset)
+            if earlier.digest == digest:
+                return earlier, saved, calls
+        return outset, path, calls
 
     def _fill_rows(self, space: Space, workers: Workers, points: np.ndarray) -> int:
         """Gives the result its samples with their true log likelihoods, and returns the calls made."""
@@ -154,6 +164,28 @@ class Tangentjax(NestedSampler):
             logger.warning(f"Do not trust this result. {reason}")
 
 
+class _Outset(NamedTuple):
+    """What follows from a seed, before the run."""
+
+    share: tuple[float, float]  # the log of the prior mass that the constraints leave, and its error
+    start: Point
+    number: int  # of the run's key
+    digest: str  # of numbers that change with the problem, since a script is often edited under one label
+    calls: int
+
+    @classmethod
+    def of(cls, problem: Problem, seed: int) -> "_Outset":
+        rng = np.random.default_rng(seed)
+        share = problem.space.allowed_share(rng)
+        start, log_likelihood, calls = _find_start(problem, rng)
+        signature = np.append(
+            problem.space.values(problem.space.stacked(start)[None]), [log_likelihood, share[0]]
+        )
+        # In float32, since a threaded likelihood may differ in its last digits from run to run.
+        digest = zlib.crc32(signature.astype(np.float32).tobytes())
+        return cls(share, start, int(rng.integers(2**32)), f"{digest:08x}", calls)
+
+
 def _find_start(problem: Problem, rng: np.random.Generator) -> tuple[Point, float, int]:
     """A draw from the constrained prior whose log likelihood is finite, that value, and the calls made."""
     space, calls = problem.space, 0
@@ -167,15 +199,3 @@ def _find_start(problem: Problem, rng: np.random.Generator) -> tuple[Point, floa
         f"The log likelihood is not finite at any of {calls:,} draws from the priors. Check it at one point, "
         "and with use_ratio=True check `noise_log_likelihood` too."
     )
-
-
-@contextlib.contextmanager
-def _in_float64() -> Iterator[None]:
-    """As NumPy code expects. The setting is global for the while, since JAX calls back on other threads."""
-    before = jax.enable_x64.get_global()
-    jax.config.update("jax_enable_x64", True)
-    try:
-        with jax.enable_x64(True):
-            yield
-    finally:
-        jax.config.update("jax_enable_x64", before)

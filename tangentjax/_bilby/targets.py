@@ -43,6 +43,12 @@ def _log_sigma_table(priors: Any) -> np.ndarray | None:
 
 def target_for(problem: Problem, workers: Workers, start: Point, may_chart: bool) -> tuple[Target, int]:
     """The target, and the calls of the model that it took to choose it."""
+    target, calls = _unnormalised(problem, workers, start, may_chart)
+    target._normalises = False  # `Space.allowed_share` does, from far more draws than a run would take
+    return target, calls
+
+
+def _unnormalised(problem: Problem, workers: Workers, start: Point, may_chart: bool) -> tuple[Target, int]:
     space = problem.space
     prior: dict[str, Any] = {"prior": space.prior, "periodic": space.periodic}
     prior |= {"log_prior": _constraints(space)} if space.is_constrained else {}

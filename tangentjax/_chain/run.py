@@ -52,6 +52,7 @@ class Chain:
     _calls: Calls
     _status: jax.Array
     _layout: Layout = static()
+    _search_reach: Any = float("nan")
 
     @property
     def alpha_calls(self) -> jax.Array:

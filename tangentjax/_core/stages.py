@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 
+from . import foreign
 from .trees import PyTree, is_traced, take
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -50,6 +51,15 @@ def inside_trace(arguments: PyTree) -> bool:
     return is_traced((_nothing(), arguments))
 
 
+def _foreign(structure: Any) -> set[Any]:
+    """The foreign callbacks that the static parts of a pytree hold."""
+    static = (structure.node_data() or (None, None))[1]
+    own = (
+        each for part in (static if type(static) is tuple else ()) for each in getattr(part, "foreign", ())
+    )
+    return set(own).union(*map(_foreign, structure.children()))
+
+
 def stage(
     function: F | None = None,
     *,
@@ -73,7 +83,7 @@ def stage(
         # JAX keeps compiled code for as long as its function lives, so each signature gets its own function.
         own = functools.wraps(function)(lambda *arguments: function(*arguments))
         chosen = None if effort is None else _compiler_options(effort)
-        return jax.jit(own, static_argnums=places, compiler_options=chosen, **options)
+        return jax.jit(own, static_argnums=places, compiler_options=chosen, **options), _foreign(signature[0])
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
@@ -81,8 +91,11 @@ def stage(
         types = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves)
         signature = structure, types, *(arguments[place] for place in places)
         if inside_trace(leaves):  # only the outermost `jit` may have compiler options
-            return program(signature, None)(*arguments)
-        return program(signature, work(*arguments) if callable(work) else work)(*arguments)
+            return program(signature, None)[0](*arguments)
+        jitted, callbacks = program(signature, work(*arguments) if callable(work) else work)
+        if callbacks:
+            return foreign.serving(callbacks, functools.partial(for_another_thread(jitted), *arguments))
+        return jitted(*arguments)
 
     return cast(F, call)
 

@@ -1,7 +1,7 @@
 """Pytree records, and code that must run both with and without a trace."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -92,11 +92,15 @@ def when(condition: Any, step: Callable[[T], T], state: T) -> T:
     return step(state) if condition else state
 
 
+def switch(index: Any, branches: Sequence[Callable[..., T]], *arguments: Any) -> T:
+    """The branch at that place. In a plain call the others are never compiled."""
+    if is_traced(index):
+        return jax.lax.switch(jnp.int32(index), branches, *arguments)
+    return branches[int(index)](*arguments)
+
+
 def either(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
-    """`when`, with something to do otherwise."""
-    if is_traced(condition):
-        return jax.lax.cond(condition, if_true, if_false)
-    return if_true() if condition else if_false()
+    return switch(condition, (if_false, if_true))
 
 
 def repeat_while(condition: Callable[[T], Any], step: Callable[[T], T], state: T, using: PyTree) -> T:

@@ -11,7 +11,6 @@ import numpy as np
 from .._atlas.finished import Finished
 from .._core import archive
 from .._core.batching import Batcher
-from .._core.status import FLOAT64_CURE, warn
 from .._core.trees import float_dtype
 from .._geometry.charts import chart_shape, keeps_outputs
 from .._posterior.diagnostics import MOST_MODES, Diagnostics
@@ -22,7 +21,7 @@ from .._target.tangents import Table
 from .._target.target import Target, bind
 from . import atlas_format, structure
 
-FORMAT, VERSION = "tangentjax-posterior", 3
+FORMAT, VERSION = "tangentjax-posterior", 4
 
 # Name in the file, and field of the posterior.
 _ARRAYS = {
@@ -30,6 +29,7 @@ _ARRAYS = {
     "log_weights": "log_weights",
     "log_evidence": "log_evidence",
     "log_evidence_error": "log_evidence_error",
+    "log_prior_mass": "_log_prior_mass",
 }
 _OPTIONAL_ARRAYS = {"error_ratios": "_error_ratios", "base": "_base"}
 _DIAGNOSTICS = (
@@ -41,6 +41,7 @@ _DIAGNOSTICS = (
     "jacobian_calls",
     "hessian_calls",
     "evaluations",
+    "search_reach",
     "num_modes",
     "_mode_shares",
     "_status",
@@ -61,6 +62,7 @@ def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
         "version": VERSION,
         "parameters": structure.encode(fields["_layout"]),
         "derivatives": report.derivatives,
+        "words": report._words,
         "made_by": fields["_made_by"],
         "atlas": None,
     }
@@ -87,20 +89,21 @@ def _fields(header: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
     if header["version"] == 1:
         arrays = arrays | _diagnostics_of_version_1(arrays)
         atlas, parts = atlas_format.from_version_1(atlas, parts, domain) if atlas else (None, {})
+    if header["version"] < 4:  # it normalised no `log_prior`, and told neither its reach nor its options
+        blank = np.zeros((), arrays["samples"].dtype)
+        arrays = arrays | {"log_prior_mass": blank, "diagnostics/search_reach": np.full_like(blank, np.nan)}
+        header = header | {"words": ["Atlas" if np.isnan(arrays["diagnostics/epsilon"]) else "Projection"]}
     report = {name: arrays[f"diagnostics/{name.lstrip('_')}"] for name in _DIAGNOSTICS}
     fields = {field: arrays[name] for name, field in _ARRAYS.items()}
     fields |= {field: arrays.get(name) for name, field in _OPTIONAL_ARRAYS.items()}
     fields |= {
         "_domain": domain,
-        "diagnostics": Diagnostics(**report, derivatives=header["derivatives"]),
+        "diagnostics": Diagnostics(
+            **report, derivatives=header["derivatives"], _words=tuple(header["words"])
+        ),
         "_atlas": atlas and atlas_format.decode(atlas, parts),
     }
-    if arrays["samples"].dtype.itemsize > float_dtype().itemsize:
-        warn(
-            "This file is in float64 but JAX is in float32, so its arrays stay exact, as NumPy's, while "
-            f"statistics of them are rounded. {FLOAT64_CURE}."
-        )
-    else:
+    if arrays["samples"].dtype.itemsize <= float_dtype().itemsize:
         fields = jax.device_put(fields)
     return fields | {"_layout": layout, "_made_by": header.get("made_by", "sampling")}
 

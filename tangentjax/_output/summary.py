@@ -79,6 +79,9 @@ def summarise(
         facts.append(f"{int(report.num_modes)} separate modes, with {listed} of the mass")
     if np.isfinite(log_evidence):
         facts.append(f"log evidence {float(log_evidence):.3f} +/- {float(evidence_error):.3f}")
+    if np.isfinite(reach := float(report.search_reach)):
+        share = f"{reach:.0%}" if reach > 0.01 else f"1 part in {float(f'{1 / reach:.2g}'):,.0f}"
+        facts.append(f"the search enters any basin that fills {share} of the prior, 19 times in 20")
     verdict = "NOT OK: do not trust this result." if int(report._status) else "OK: every check passed."
     return Summary(rows, facts, verdict, report.reasons)
 

@@ -29,10 +29,14 @@ class Diagnostics:
     jacobian_calls: jax.Array
     hessian_calls: jax.Array
     evaluations: jax.Array  # the whole cost, in calls of the model
+    search_reach: (
+        jax.Array
+    )  # the least share of the prior that the search would have entered; NaN without one
     num_modes: jax.Array  # zero where they were not counted
     _mode_shares: jax.Array  # (MOST_MODES,)
     _status: jax.Array
     derivatives: str = static()
+    _words: tuple[str, ...] = static(default=())  # what the run was, by which its advice is chosen
 
     @property
     def ok(self) -> jax.Array:
@@ -46,7 +50,7 @@ class Diagnostics:
 
     @property
     def reasons(self) -> tuple[str, ...]:
-        return statuses.reasons(self._status)
+        return statuses.reasons(self._status, self._words)
 
 
 def pareto_tail_index(weights: jax.Array) -> jax.Array:

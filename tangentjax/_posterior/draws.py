@@ -23,6 +23,7 @@ class Draws:
     log_evidence: Any = float("nan")  # less the likelihood's constant
     log_evidence_error: Any = float("nan")
     epsilon: Any = float("nan")
+    search_reach: Any = float("nan")
     num_modes: Any = 0  # where the method does not count them
     mode_shares: jax.Array | None = None
     base: jax.Array | None = None  # some of its points, for plots

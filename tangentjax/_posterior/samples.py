@@ -15,6 +15,8 @@ from .._core.trees import PyTree, is_traced, record, static
 from .._geometry.base import stratified_indices
 from .._target.domain import Domain
 from .._target.layout import Layout
+from .._target.precision import in_own_precision, is_widened, traced_apart
+from .._target.program import Program, vector
 
 Parameters = str | int | Sequence[str | int]
 
@@ -52,11 +54,13 @@ class WeightedSamples:
         return self._layout.names
 
     @property
+    @in_own_precision
     def weights(self) -> jax.Array:
         """Normalised to sum to one."""
         return jax.nn.softmax(self.log_weights)
 
     @property
+    @in_own_precision
     def error_weights(self) -> jax.Array | None:
         """The paper's eq:errorweights on the scale of `weights`. Only Projection with curvature has them."""
         return None if self._error_ratios is None else self._error_ratios * self.weights
@@ -67,6 +71,19 @@ class WeightedSamples:
                 "This is a batch of posteriors. Map over it, as in jax.vmap(lambda p: p.mean())(batch), or "
                 "take one with jax.tree.map(lambda x: x[0], batch)."
             )
+
+    def _mapped(self, function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
+        """The user's function of one sample, for many."""
+        if not is_widened():
+            return jax.vmap(function)
+
+        def trace() -> Program:
+            unflatten = self._layout.unflatten
+            return Program.trace(
+                lambda _, x: function(x), None, jax.eval_shape(unflatten, vector(self._layout.size))
+            )
+
+        return jax.vmap(traced_apart(trace))
 
     def _window(self) -> Domain:
         """The domain, with each periodic parameter cut opposite its mean and not at its bounds."""
@@ -100,22 +117,27 @@ class WeightedSamples:
         # Its slope would hang on the one gap between two samples.
         return without_derivative("A quantile or an interval", quantiles, self.log_weights)
 
+    @in_own_precision
     def mean(self) -> PyTree:
         return self._layout.unflatten(self._centred()[0])
 
+    @in_own_precision
     def std(self) -> PyTree:
         return self._layout.unflatten(self._std())
 
+    @in_own_precision
     def cov(self) -> jax.Array:
         offsets = self._centred()[1]
         return matmul(offsets.T * self.weights, offsets)
 
+    @in_own_precision
     def quantile(self, q: Any) -> PyTree:
         """Of each parameter, for a probability or an array of them."""
         if not is_traced(q) and not np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1)):
             raise ValueError(f"`q` must lie between 0 and 1, not in per cent, but is {q}.")
         return self._layout.unflatten(self._quantiles(q))
 
+    @in_own_precision
     def interval(self, probability: float = 0.9, kind: str = "central") -> tuple[PyTree, PyTree]:
         """The lower and upper ends of each parameter's credible interval: "central" or "shortest"."""
         checks.probability("probability", probability)
@@ -131,6 +153,7 @@ class WeightedSamples:
         listed: Any = [parameters] if isinstance(parameters, str | numbers.Integral) else parameters
         return [self._layout.index(parameter) for parameter in listed]
 
+    @in_own_precision
     def histogram(
         self, parameters: Parameters = 0, bins: Any = 50, range: Any = None
     ) -> tuple[jax.Array, Any]:
@@ -153,6 +176,7 @@ class WeightedSamples:
         )
         return probability, edges[0] if single else edges
 
+    @in_own_precision
     def contour_levels(
         self, parameters: Parameters, probabilities: Any = (0.5, 0.9), bins: Any = 50, range: Any = None
     ) -> jax.Array:
@@ -162,6 +186,7 @@ class WeightedSamples:
         heights = jnp.sort(self.histogram(parameters, bins, range)[0].ravel(), descending=True)
         return heights[jnp.searchsorted(jnp.cumsum(heights), jnp.asarray(probabilities))]
 
+    @in_own_precision
     def resample(self, key: jax.Array, num_samples: int | None = None) -> PyTree:
         """Samples of equal weight, in random order."""
         count = len(self._flat) if num_samples is None else checks.count("num_samples", num_samples)
@@ -173,6 +198,7 @@ class WeightedSamples:
         index = jax.random.permutation(order_key, stratified_indices(pick_key, self.weights, count))
         return without_derivative("What `resample` or `predict` gives", self._flat[index], self.log_weights)
 
+    @in_own_precision
     def expectation(self, function: Callable[[PyTree], PyTree]) -> Expectation:
         """The posterior mean of a function of one sample, with its errors."""
         self._require_single()
@@ -181,7 +207,7 @@ class WeightedSamples:
         def summed(weights: jax.Array, values: jax.Array) -> jax.Array:
             return jax.vmap(lambda w, v: jnp.where(w == 0, 0, w * v))(weights, values).sum(0)
 
-        values = jax.vmap(function)(self.samples)
+        values = self._mapped(function)(self.samples)
         mean = jax.tree.map(lambda v: summed(weights, v), values)
         noise = jax.tree.map(lambda v, m: jnp.sqrt(summed(weights**2, jnp.abs(v - m) ** 2)), values, mean)
         if error_weights is None:

@@ -20,6 +20,7 @@ from .stepping import NEGLIGIBLE_GAIN, Climber
 
 SLOTS = 64  # climbs at a time
 NEVER = 2**20  # steps between halvings, for climbs that are not to race
+STEPS, USUAL_STEPS = 50, 16  # that a climb may take, and that it is expected to
 _SLIGHT_GAIN = 0.3  # in log density, as is the next
 _UNCONFIRMED_DEPTH = 20.0  # below the leader, where a peak is not worth a Jacobian to confirm it
 
@@ -29,17 +30,18 @@ class Starts(NamedTuple):
     steps: jax.Array  # (SLOTS,), the most for each, and zero in an empty slot
     tether: jax.Array  # (SLOTS, s): directions softer than this inverse length hardly move
     tolerance: jax.Array  # (SLOTS,), in log density; zero goes on to the very top, where a spike may stand
+    size: jax.Array  # (SLOTS, s): the scale on which the model is expected to change, or infinity if unknown
 
     @classmethod
-    def untethered(cls, theta: jax.Array, steps: jax.Array, polished: int = 0) -> "Starts":
+    def untethered(cls, theta: jax.Array, steps: jax.Array, size: Any, polished: int = 0) -> "Starts":
         """The first few are `polished`."""
         tolerance = jnp.where(jnp.arange(SLOTS) < polished, 0, NEGLIGIBLE_GAIN).astype(theta.dtype)
-        return cls(theta, jnp.int32(steps), jnp.zeros_like(theta), tolerance)
+        return cls(theta, jnp.int32(steps), jnp.zeros_like(theta), tolerance, jnp.zeros_like(theta) + size)
 
     @classmethod
     def tethered(cls, theta: jax.Array, steps: jax.Array, tether: jax.Array) -> "Starts":
         """These have only to reach the crest, and more steps would slide along it."""
-        return cls(theta, jnp.int32(steps), tether, jnp.full(SLOTS, _SLIGHT_GAIN, theta.dtype))
+        return cls(theta, jnp.int32(steps), tether, jnp.full(SLOTS, _SLIGHT_GAIN, theta.dtype), 1 / tether)
 
 
 class Ends(NamedTuple):

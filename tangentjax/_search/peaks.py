@@ -8,7 +8,6 @@ import numpy as np
 
 from .._core.lean import log_sum_exp, nan_to_num
 from .._core.linalg import einsum, largest, log_abs_diagonal
-from .._core.stages import stage
 from .._core.trees import choose, join, take
 from .._geometry.local import Local
 from .._target.domain import Domain
@@ -34,6 +33,10 @@ class Peaks(NamedTuple):
         nothing, points = jnp.full(CAPACITY, -jnp.inf, theta.dtype), jnp.tile(theta, (CAPACITY, 1))
         local = Local(points, nothing, 0 * points, jnp.tile(jnp.eye(len(theta)), (CAPACITY, 1, 1)))
         return cls(local, nothing, jnp.zeros(CAPACITY, jnp.int32))
+
+    @property
+    def exist(self) -> jax.Array:
+        return jnp.isfinite(self.log_mass[0])
 
     @property
     def log_total(self) -> jax.Array:
@@ -99,7 +102,6 @@ def _owners(may_join: jax.Array, rank: jax.Array) -> jax.Array:
     return jax.lax.while_loop(lambda state: state[1], settle, (place, jnp.array(True)))[0]
 
 
-@stage(work="brief")
 def with_ends(peaks: Peaks, ends: Ends, domain: Domain) -> Peaks:
     """Each end joins the highest peak that it coincides with, or becomes one."""
     local = join(peaks.local, ends.local._replace(theta=domain.wrap(ends.local.theta)))

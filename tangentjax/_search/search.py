@@ -1,52 +1,54 @@
-"""The search: climbs from all over, tempering, then sweeps until no more mass turns up."""
+"""The search: propose starts, climb from them and keep the peaks, while any kind of start is due."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from .._core import chance
 from .._core.batching import Batcher
+from .._core.lean import log_sum_exp
 from .._core.stages import stage
 from .._core.status import Fault, flag, raise_if_fatal
-from .._core.trees import repeat_while
-from .._geometry.evaluation import GRAIN
+from .._core.trees import repeat_while, switch, when
 from .._target.model import Calls, Model
 from . import peaks as catalogue
-from . import scanning, sweeping, tempering
-from .climbing import NEVER, SLOTS, Ends, Starts, step_allowance, step_price
+from . import scanning, scattering, screening, sweeping, tempering
+from .climbing import Ends, Starts, step_price
 from .gauging import climb_and_gauge
-from .peaks import Peaks
+from .landmarks import landmarks_of
+from .peaks import Peaks, matter
 from .region import Region
-from .state import Effort, Search, evaluations_left, is_exhausted
-from .tempering import Particles
+from .state import Effort, Kind, Particles, Search, Setting, evaluations_left
 
-_STEPS, _STEPS_FROM_INIT = 50, 300
-_USUAL_STEPS = 16  # for sharing out a small budget
-_MOST_SWEEPS = 60
+# The first that is due takes the next step.
+KINDS: tuple[Kind, ...] = (scattering.KIND, screening.KIND, tempering.KIND, sweeping.KIND, screening.IN_DOUBT)
 
-
-class _Agenda(NamedTuple):
-    start: jax.Array
-    cool: jax.Array
-    sweep: jax.Array
+# A step that adds less to the log mass is quiet. A curved sheet shows as many peaks, and each adds some.
+_SLIGHT, _SLIGHT_ON_A_SHEET, _FEW_PEAKS = 0.03, 0.3, 12
 
 
 @stage(work="brief")
 def begin(model: Model, init: jax.Array) -> Search:
     zero, inside = jnp.int32(0), model.domain.clip(init)
-    resolution = jnp.full(model.size, scanning.FIRST_RESOLUTION, jnp.int32)
     return Search(
-        Region.of(model.prior, inside),
-        Peaks.none(inside),
-        Particles.none(model.size),
-        resolution,
-        zero > 0,
-        *(zero, zero, zero),
-        Calls().plus(Calls()),
-        flag(Fault.INIT_OUTSIDE, ~model.domain.contains(init)),
+        region=Region.of(model.prior, inside),
+        peaks=Peaks.none(inside),
+        particles=Particles.none(model.size),
+        resolution=jnp.full(model.size, scanning.FIRST_RESOLUTION, jnp.int32),
+        rugged=zero > 0,
+        starts=zero,
+        sweeps=zero,
+        quiet=zero,
+        calls=Calls().plus(Calls()),
+        status=flag(Fault.INIT_OUTSIDE, ~model.domain.contains(init)),
+        climbs=zero,
+        screened=zero,
+        trials=jnp.zeros(()),
+        doubtful=zero == 0,
+        blurred=zero > 0,
     )
 
 
@@ -59,88 +61,77 @@ def run(
     watch: Callable[[Search], None],
 ) -> Search:
     """Carries a search on to its end. `watch` sees the state after each step."""
-    start_seed, cool_seed, sweep_seed = chance.split_in_three(seed)
-    price, stretch = step_price(model), step_allowance(model, 1)
+    setting = Setting(chance.split_in_three(seed), model, landmarks_of(model, state.region), effort, batcher)
+    price = step_price(model)
 
-    def start(state: Search) -> Search:
-        starts, allowance = _scatter(start_seed, state, effort, price, stretch)
-        ends = climb_and_gauge(model, starts, NEVER, allowance, batcher)
-        state = _file_starts(state, starts, ends, effort)
-        raise_if_fatal(state.status)
-        return state
+    def step(turn: tuple[Search, jax.Array]) -> tuple[Search, jax.Array]:
+        before, kind = turn
+        state, starts, halving = switch(kind, [partial(each.propose, setting) for each in KINDS], before)
+        state, starts, allowance, is_wanted = _admit(state, starts, effort)
 
-    def cool(state: Search) -> Search:
-        cooled = tempering.cool(cool_seed, model, state.region, state.particles, state.calls, batcher)
-        return state._replace(particles=cooled[0], calls=cooled[1])
+        def climb(state: Search) -> Search:
+            ends = climb_and_gauge(model, starts, halving, allowance, batcher)
+            return _archive(state, ends, before.starts, effort)
 
-    def sweep(state: Search) -> Search:
-        return sweeping.sweep(sweep_seed, model, state, effort, batcher)
-
-    def watched(step: Callable[[Search], Search], state: Search) -> Search:
-        state = step(state)
+        state = when(is_wanted, climb, state)
+        raise_if_fatal(state.status, calls=state.calls)
         watch(state)
-        return state
+        return state, _next_kind(state, effort, price, batcher)
 
-    for part, step in enumerate((start, cool, sweep)):
-        state = repeat_while(
-            lambda state, part=part: _agenda(state, effort, price, batcher)[part],  # type: ignore[misc]
-            partial(watched, step),
-            state,
-            using=(seed, model, effort),
-        )
+    first = state, _next_kind(state, effort, price, batcher)
+    state, _ = repeat_while(lambda turn: turn[1] < len(KINDS), step, first, using=setting[:-1])
+    state = _conclude(state)
+    raise_if_fatal(state.status, calls=state.calls)
     return state
 
 
 def has_work(model: Model, state: Search, effort: Effort, batcher: Batcher) -> bool:
     """Whether `run` would take any step."""
-    return any(_agenda(state, effort, step_price(model), batcher))
+    return bool(_next_kind(state, effort, step_price(model), batcher) < len(KINDS))
 
 
 @stage(work="brief", static=("batcher",))
-def _agenda(state: Search, effort: Effort, price: Any, batcher: Batcher) -> _Agenda:
-    size, left, particles = len(state.resolution), evaluations_left(state, effort), state.particles
-    sound = state.status == 0
-    # A small budget goes to fewer starts, and tempering runs only if half of it would pay for all its levels.
-    start = (state.starts < effort.starts) & ((state.starts == 0) | (left > 4 * _USUAL_STEPS * price))
-    level = tempering.MOVES * (len(particles.unit) + batcher.stride(GRAIN))
-    levels = tempering.most_levels(size) - particles.levels
-    cool = (particles.beta < 1) & (levels > 0) & (left > 2 * level * levels)
-    ample = left > 2 * (sweeping.least_values(size) + 8 * size + batcher.stride(GRAIN)) + _USUAL_STEPS * price
-    sweep = effort.sweeps & ~is_exhausted(state) & (state.sweeps < _MOST_SWEEPS) & ample
-    return _Agenda(start & sound, cool & sound, sweep & sound)
+def _next_kind(state: Search, effort: Effort, price: Any, batcher: Batcher) -> jax.Array:
+    """Its place among the kinds, or their number if none is due."""
+    may_go_on = (state.status == 0) & (state.climbs <= effort.most_climbs)
+    due = [kind.is_due(state, effort, price, batcher) & may_go_on for kind in KINDS]
+    return jnp.int32(jnp.argmax(jnp.stack([*due, True])))
 
 
 @stage(work="brief")
-def _scatter(
-    seed: jax.Array, state: Search, effort: Effort, price: Any, stretch: Any
-) -> tuple[Starts, jax.Array]:
-    """`init` if this is the first batch, and a Latin hypercube."""
-    left, slot = evaluations_left(state, effort), jnp.arange(SLOTS)
-    count = jnp.minimum(effort.starts - state.starts, jnp.clip(left // (_USUAL_STEPS * price), 1, SLOTS))
-    order, jitter = chance.uniform(chance.fold(seed, state.starts), (2, SLOTS, len(state.resolution)))
-    order = jnp.where(slot[:, None] < count, order, 1)
-    unit = ((order[:, None] > order).sum(1) + jitter) / count
-    is_init = (slot == 0) & (state.starts == 0)
-    theta = jnp.where(is_init[:, None], state.peaks.local.theta[0], state.region.at(unit))
-    return Starts.untethered(
-        theta, stretch * jnp.where(is_init, _STEPS_FROM_INIT, _STEPS * (slot < count))
-    ), left
+def _admit(state: Search, starts: Starts, effort: Effort) -> tuple[Search, Starts, jax.Array, jax.Array]:
+    """The starts that the cap on climbs allows, what they may spend, and whether there are any.
+
+    The cap changes nothing until it binds, and then the result is flagged. So it cannot hide a fault.
+    """
+    number = state.climbs + jnp.cumsum(starts.steps > 0, dtype=jnp.int32)
+    starts = starts._replace(steps=starts.steps * (number <= effort.most_climbs))
+    # A start that the cap refused is no trial.
+    state = state._replace(climbs=number[-1], starts=jnp.minimum(state.starts, effort.most_climbs))
+    return state, starts, evaluations_left(state, effort), starts.steps.any()
 
 
-def _file_starts(state: Search, starts: Starts, ends: Ends, effort: Effort) -> Search:
-    return _count_starts(state, starts, ends, effort)._replace(
-        peaks=catalogue.with_ends(state.peaks, ends, state.region.domain)
+@stage(work="brief")
+def _archive(state: Search, ends: Ends, earlier_starts: jax.Array, effort: Effort) -> Search:
+    old, new = state.peaks, catalogue.with_ends(state.peaks, ends, state.region.domain)
+    slight = jnp.where(matter(new.log_mass).sum() > _FEW_PEAKS, _SLIGHT_ON_A_SHEET, _SLIGHT)
+    # A new peak adds to both. A climb cut short adds only to the first, and its summit later to the second.
+    gain = jnp.minimum(
+        new.log_total - old.log_total, log_sum_exp(new.summit_masses) - log_sum_exp(old.summit_masses)
+    )
+    finite = jnp.isfinite(ends.local.log_density)
+    status = flag(Fault.INIT_NOT_FINITE, (earlier_starts == 0) & effort.trust_init & ~finite[0])
+    status |= flag(Fault.NO_DERIVATIVES, finite.any() & ~new.exist)
+    return state._replace(
+        peaks=new,
+        quiet=jnp.where(gain > slight, 0, state.quiet),
+        calls=state.calls.plus(ends.calls),
+        status=state.status | status,
     )
 
 
 @stage(work="brief")
-def _count_starts(state: Search, starts: Starts, ends: Ends, effort: Effort) -> Search:
-    finite = jnp.isfinite(ends.local.log_density)
-    first = state.starts == 0
-    status = flag(Fault.INIT_NOT_FINITE, first & jnp.where(effort.trust_init, ~finite[0], ~finite.any()))
-    status |= flag(Fault.NO_DERIVATIVES, first & ~ends.local.is_finite().any())
+def _conclude(state: Search) -> Search:
     return state._replace(
-        starts=state.starts + (starts.steps > 0).sum(dtype=jnp.int32),
-        calls=state.calls.plus(ends.calls),
-        status=state.status | status,
+        status=state.status | flag(Fault.NO_DENSITY, (state.status == 0) & ~state.peaks.exist)
     )

@@ -1,21 +1,30 @@
 """What a search knows, and the rule by which it has found all that it is likely to."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core.batching import Batcher
 from .._core.linalg import largest
 from .._core.stages import stage
 from .._core.status import Fault, flag
-from .._target.model import Calls
+from .._geometry.evaluation import GRAIN
+from .._target.layout import array_module
+from .._target.model import Calls, Model
 from . import peaks as catalogue
+from .climbing import Starts
+from .landmarks import Landmarks
 from .peaks import Peaks
 from .region import Region
-from .tempering import Particles
 
 NUM_STARTS = 24
+# Evaluations for screening: what about a second of arithmetic buys, within these limits.
+_OPERATIONS, _LEAST_SCREENING, _MOST_SCREENING = 1e9, 2048, 2**18
+_IN_DOUBT = 8  # times the least, while the top is a flat place or a poor fit
+_UNLIMITED = 2**30
 _LEADING = 16  # peaks whose rediscovery shows how well the high ones are covered
 # Quiet sweeps that end the search on a smooth, a crowded and a rugged landscape: at the soonest, and whatever
 # is left unseen. One sweep finds a given narrow peak about half the time.
@@ -33,18 +42,51 @@ _RIVALS, _RIVALS_DEPTH = 2, 15  # heights of such peaks below the top, in whole 
 class Effort(NamedTuple):
     """What the search may do. The fields are traced, so that a change compiles nothing."""
 
-    starts: Any
-    sweeps: Any  # whether to go on beyond those starts
+    starts: Any  # the first ones
+    most_climbs: Any
     evaluations: Any
+    screening: Any  # of those evaluations, and so is the next
+    screening_in_doubt: Any
     trust_init: Any  # whether it is a fault for the density to vanish at `init`
 
     @classmethod
     def of(
-        cls, num_starts: int | None, evaluations: Any, trust_init: bool, usual: int = NUM_STARTS
+        cls,
+        model: Model,
+        starts: int,
+        most_climbs: int | None,
+        evaluations: Any,
+        trust_init: bool,
+        frugal: bool,
     ) -> "Effort":
-        """A number of starts that the user gives is a cap on the climbs."""
-        sweeps = np.bool_(num_starts is None)
-        return cls(np.int32(num_starts or usual), sweeps, evaluations, np.bool_(trust_init))
+        """A run is `frugal` if it has a budget, which says that calls count however cheap they seem."""
+        # With fewer parameters, fewer points lie as close together.
+        most = min(_MOST_SCREENING, 2 ** (14 + model.size))
+        screening: Any = np.int32(np.clip(_OPERATIONS / max(model.operations, 1), _LEAST_SCREENING, most))
+        in_doubt = screening + np.int32(max(screening // 2, _IN_DOUBT * _LEAST_SCREENING))
+        if frugal:
+            clip = array_module(evaluations).clip
+            screening = clip(evaluations // 8, 2 * GRAIN, screening)
+            in_doubt = clip(evaluations // 3, _LEAST_SCREENING + GRAIN, in_doubt)
+        climbs = np.int32(min(most_climbs or _UNLIMITED, _UNLIMITED))
+        return cls(np.int32(starts), climbs, evaluations, screening, in_doubt, np.bool_(trust_init))
+
+
+class Particles(NamedTuple):
+    """Of tempering."""
+
+    unit: jax.Array  # (n, s), in the region's cube
+    log_ratio: jax.Array  # (n,), of the posterior to the region's law
+    beta: jax.Array
+    log_evidence: jax.Array  # at that inverse temperature
+    levels: jax.Array
+
+    @classmethod
+    def none(cls, size: int) -> "Particles":
+        count, zero = GRAIN * min(1 + size // 3, 4), jnp.zeros(())
+        return cls(
+            jnp.full((count, size), 0.5, zero.dtype), jnp.zeros(count) - jnp.inf, zero, zero, jnp.int32(0)
+        )
 
 
 class Search(NamedTuple):
@@ -58,6 +100,39 @@ class Search(NamedTuple):
     quiet: jax.Array
     calls: Calls
     status: jax.Array
+    climbs: jax.Array  # that it has wanted
+    screened: jax.Array  # evaluations
+    trials: jax.Array  # draws from the prior that the screening is worth
+    doubtful: jax.Array  # whether the top is a flat place or a poor fit, or has yet to be looked at
+    blurred: jax.Array  # whether rounding hides some landmarks
+
+
+class Setting(NamedTuple):
+    """What no step changes."""
+
+    seeds: tuple[jax.Array, ...]
+    model: Model
+    landmarks: Landmarks
+    effort: Effort
+    batcher: Batcher
+
+
+class Proposal(NamedTuple):
+    state: Search  # with what finding the starts has cost and shown
+    starts: Starts
+    halving: jax.Array  # steps between halvings of the climbs
+
+
+class Kind(NamedTuple):
+    """A kind of start."""
+
+    is_due: Callable[[Search, Effort, Any, Batcher], jax.Array]  # given the price of a climb's step
+    propose: Callable[[Setting, Search], Proposal]
+
+
+def reach(state: Search) -> jax.Array:
+    """The share of the prior that a basin must fill for some start to have entered it, 19 times in 20."""
+    return -jnp.expm1(np.log(0.05).item() / (state.trials + jnp.maximum(state.starts - 1, 0)))
 
 
 def evaluations_left(state: Search, effort: Effort) -> jax.Array:
@@ -110,4 +185,10 @@ def faults(state: Search, effort: Effort) -> jax.Array:
     doubtful = state.rugged | (((peaks.hits > 0).sum() > 1) & (swept | ~is_covered(peaks)))
     # If a budget left only a climb or two, their agreement shows nothing.
     doubtful |= (state.starts < effort.starts) & (peaks.hits[0] < _LEAST_HITS)
-    return state.status | flag(Fault.SEARCH_UNFINISHED, doubtful & ~is_exhausted(state))
+    unfinished = (doubtful & ~is_exhausted(state)) | (state.climbs > effort.most_climbs)
+    unfinished |= state.doubtful & (state.screened < _LEAST_SCREENING - GRAIN)
+    return (
+        state.status
+        | flag(Fault.SEARCH_UNFINISHED, unfinished)
+        | flag(Fault.ROUNDING, state.doubtful & state.blurred)
+    )

@@ -26,6 +26,7 @@ _EASING = 5.0  # damping falls by this after a step that gains half of what was 
 _WALL_SHARE = 0.9  # of the way to a bound that a step may go
 _MEMORY = 2.0  # the damping's scale widens by at most this a step (after More 1978)
 _FIRST_SCALE = 1e-3  # of a parameter's size, for the first finite differences
+_MOST_OVER_OWN = 100.0  # that size, over the scale of the place where the climb starts
 _FEW_PARAMETERS = 2  # whose Jacobian costs too little to be worth saving
 
 
@@ -65,11 +66,17 @@ def pace(model: Model) -> int:
 
 
 def begin(
-    model: Model, theta: jax.Array, steps: jax.Array, tether: jax.Array, tolerance: jax.Array
+    model: Model,
+    theta: jax.Array,
+    steps: jax.Array,
+    tether: jax.Array,
+    tolerance: jax.Array,
+    own_size: jax.Array,
 ) -> Climber:
     zero = jnp.zeros(())
     size = jnp.minimum(jnp.maximum(jnp.abs(theta), nan_to_num(model.prior.spread)), model.domain.width)
     size = jnp.where(size > 0, size, jnp.minimum(model.domain.width, 1))
+    size = jnp.where(own_size > 0, jnp.minimum(size, _MOST_OVER_OWN * own_size), size)
     blank = Local(theta, zero - jnp.inf, jnp.zeros_like(theta), diagonal_matrix(1 / size))
     tolerance = jnp.maximum(tolerance, max(_POLISHED_GAIN, 10 * model.epsilon))
     if model.observation.form == "scalar":  # BFGS foretells a gain badly until it has learned the metric

@@ -7,27 +7,38 @@ import jax.numpy as jnp
 
 from .._core import chance
 from .._core.batching import Batcher
-from .._core.lean import log_sum_exp, nan_to_num
+from .._core.lean import nan_to_num
 from .._core.linalg import largest
 from .._core.selecting import choice, running_count
 from .._core.stages import stage
 from .._core.trees import choose
 from .._geometry.evaluation import GRAIN, Values, evaluate, num_slots
-from .._target.model import Calls, Model
+from .._geometry.local import conditional_scale
+from .._target.model import Calls
 from . import peaks as catalogue
 from . import scanning
-from .climbing import SLOTS, Starts, step_allowance
-from .gauging import climb_and_gauge
-from .peaks import Peaks, matter
+from .climbing import SLOTS, USUAL_STEPS, Starts, step_allowance
+from .peaks import matter
 from .relabelling import Labels, relabelled
 from .scanning import Scan
-from .state import Effort, Search, evaluations_left, goes_blind, is_covered, is_crowded
+from .state import (
+    Effort,
+    Kind,
+    Proposal,
+    Search,
+    Setting,
+    evaluations_left,
+    goes_blind,
+    is_covered,
+    is_crowded,
+    is_exhausted,
+)
 from .symmetries import guess_maps
 
 _HALVING = 3  # steps between halvings of a sweep's climbs, or twice that if it goes blind
 _ORIGINS = 8  # leading peaks, through which quiet sweeps scan in turn
-# A sweep that adds less to the log mass is quiet. A curved sheet shows as many peaks, and each adds some.
-_SLIGHT, _SLIGHT_ON_A_SHEET, _FEW_PEAKS = 0.03, 0.3, 12
+_MOST_SWEEPS = 60
+_WIDTHS = 10.0  # of the highest peak, over which the model is expected to change near its relatives
 _COARSE = 3  # a scan that is refined by more than this
 # A sweep's climbs start at scattered points, guessed copies, the leading peaks and extremes of the scans.
 _FRESH, _COPIES, _POLISHED = 8, 8, 2
@@ -48,13 +59,21 @@ def least_values(size: int) -> int:
     return _SCREENED + _num_guesses(size)
 
 
-def sweep(seed: jax.Array, model: Model, state: Search, effort: Effort, batcher: Batcher) -> Search:
-    stretch = step_allowance(model, 1)
-    scan, theta, count, all_blind = _survey(seed, Labels.of(model), state, effort, batcher)
+def _is_due(state: Search, effort: Effort, price: Any, batcher: Batcher) -> jax.Array:
+    size = len(state.resolution)
+    least = 2 * (least_values(size) + 8 * size + batcher.stride(GRAIN)) + USUAL_STEPS * price
+    affordable = evaluations_left(state, effort) > least
+    return state.peaks.exist & ~is_exhausted(state) & (state.sweeps < _MOST_SWEEPS) & affordable
+
+
+def _sweep(setting: Setting, state: Search) -> Proposal:
+    seeds, model, _, effort, batcher = setting
+    scan, theta, count, all_blind = _survey(seeds[2], Labels.of(model), state, effort, batcher)
     values = evaluate(model, theta, count, batcher)
-    state, starts, halving, allowance = _choose_starts(state, scan, theta, values, all_blind, effort, stretch)
-    ends = climb_and_gauge(model, starts, halving, allowance, batcher)
-    return _count_sweep(state, catalogue.with_ends(state.peaks, ends, state.region.domain), ends.calls)
+    return _choose_starts(state, scan, theta, values, all_blind, step_allowance(model, 1))
+
+
+KIND = Kind(_is_due, _sweep)
 
 
 def _expects_more(state: Search) -> jax.Array:
@@ -129,9 +148,8 @@ def _choose_starts(
     theta: jax.Array,
     values: Values,
     all_blind: jax.Array,
-    effort: Effort,
     stretch: Any,
-) -> tuple[Search, Starts, jax.Array, jax.Array]:
+) -> Proposal:
     peaks, guessed = state.peaks, slice(_SCREENED, least_values(theta.shape[1]))
     lead = values.log_density - peaks.local.log_density.max()
     # Half of the scattered starts are the highest, and half are taken blindly.
@@ -157,25 +175,15 @@ def _choose_starts(
     # A small basin on a smooth landscape shows in no scan, so idle slots go to more blind starts.
     idle = (used == 0) & (jnp.arange(SLOTS) >= _POLISHED + _FRESH) & (_expects_more(state) | all_blind)
     points, used = choose(idle, (theta[:SLOTS], jnp.ones(SLOTS)), (points, used))
-    starts = Starts.untethered(points, stretch * _STEPS * used, _POLISHED)
+    size = _WIDTHS * conditional_scale(peaks.local.root[jnp.argmax(peaks.local.log_density)])
+    starts = Starts.untethered(points, stretch * _STEPS * used, size, _POLISHED)
     resolution = scanning.refined(state.resolution, scan, num_peaks)
     state = state._replace(
         resolution=resolution,
         # A scan that proves too coarse has shown nothing, and the next starts the count anew.
-        quiet=jnp.where((resolution > _COARSE * state.resolution).any(), -1, state.quiet),
+        quiet=jnp.where((resolution > _COARSE * state.resolution).any(), 0, state.quiet + 1),
+        sweeps=state.sweeps + 1,
         rugged=state.rugged | (num_peaks > scanning.RUGGED).any(),
         calls=state.calls.plus(Calls(values.calls)),
     )
-    return state, starts, stretch * _HALVING * (1 + all_blind), evaluations_left(state, effort)
-
-
-@stage(work="brief")
-def _count_sweep(state: Search, peaks: Peaks, calls: Calls) -> Search:
-    slight = jnp.where(matter(peaks.log_mass).sum() > _FEW_PEAKS, _SLIGHT_ON_A_SHEET, _SLIGHT)
-    # A new peak adds to both. A climb cut short adds only to the first, and its summit later to the second.
-    gain = jnp.minimum(
-        peaks.log_total - state.peaks.log_total,
-        log_sum_exp(peaks.summit_masses) - log_sum_exp(state.peaks.summit_masses),
-    )
-    quiet = jnp.where(gain > slight, 0, state.quiet + 1)
-    return state._replace(peaks=peaks, sweeps=state.sweeps + 1, quiet=quiet, calls=state.calls.plus(calls))
+    return Proposal(state, starts, jnp.int32(stretch * _HALVING * (1 + all_blind)))

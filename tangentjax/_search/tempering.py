@@ -3,7 +3,7 @@
 It finds plateaus and slabs, which hold mass and have no peak. It only has to reach them, not weigh them.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,31 +16,14 @@ from .._core.selecting import choice, shares
 from .._core.stages import stage
 from .._core.trees import choose, repeat, take
 from .._geometry.evaluation import GRAIN, Values, evaluate, pad
-from .._target.model import Calls, Model, nan_to_impossible
+from .._target.model import Calls, nan_to_impossible
+from .climbing import NEVER, SLOTS, Starts
 from .region import Region
+from .state import Effort, Kind, Particles, Proposal, Search, Setting, evaluations_left
 
 MOVES = 4  # Metropolis steps at each temperature
 _KEPT_SHARE = 0.5  # the effective share of the particles that a cooling leaves
 _SMALLEST_RISE, _RISES = 1e-18, 96  # the grid on which the next inverse temperature is chosen
-
-
-class Particles(NamedTuple):
-    unit: jax.Array  # (n, s), in the region's cube
-    log_ratio: jax.Array  # (n,), of the posterior to the region's law
-    beta: jax.Array
-    log_evidence: jax.Array  # at that inverse temperature
-    levels: jax.Array
-
-    @classmethod
-    def none(cls, size: int) -> "Particles":
-        count, zero = num_particles(size), jnp.zeros(())
-        return cls(
-            jnp.full((count, size), 0.5, zero.dtype), jnp.zeros(count) - jnp.inf, zero, zero, jnp.int32(0)
-        )
-
-
-def num_particles(size: int) -> int:
-    return GRAIN * min(1 + size // 3, 4)
 
 
 def most_levels(size: int) -> int:
@@ -48,17 +31,34 @@ def most_levels(size: int) -> int:
     return int(8 + 6 * size**0.5)
 
 
-def cool(
-    seed: jax.Array, model: Model, region: Region, particles: Particles, calls: Calls, batcher: Batcher
-) -> tuple[Particles, Calls]:
-    """One level, with its calls added. The first only scatters the particles."""
+def _is_due(state: Search, effort: Effort, price: Any, batcher: Batcher) -> jax.Array:
+    """Only if half of the budget would pay for all its levels."""
+    particles = state.particles
+    level = MOVES * (len(particles.unit) + batcher.stride(GRAIN))
+    levels = most_levels(len(state.resolution)) - particles.levels
+    affordable = evaluations_left(state, effort) > 2 * level * levels
+    return (particles.beta < 1) & (levels > 0) & affordable & state.peaks.exist
 
-    def move(index: Any, state: tuple[Particles, Calls]) -> tuple[Particles, Calls]:
-        trial, theta, count, luck = _propose(seed, index, region, state[0])
-        values = evaluate(model, theta, count, batcher)
-        return _accept(region, *state, trial, values, luck, index)
 
-    return repeat(move, MOVES, (particles, calls), using=(seed, model))
+def _cool(setting: Setting, state: Search) -> Proposal:
+    """One level, from which nothing climbs. The first only scatters the particles."""
+    seed, model, region = setting.seeds[1], setting.model, state.region
+
+    def move(index: Any, moving: tuple[Particles, Calls]) -> tuple[Particles, Calls]:
+        trial, theta, count, luck = _propose(seed, index, region, moving[0])
+        values = evaluate(model, theta, count, setting.batcher)
+        return _accept(region, *moving, trial, values, luck, index)
+
+    return _without_starts(state, *repeat(move, MOVES, (state.particles, state.calls), using=(seed, model)))
+
+
+KIND = Kind(_is_due, _cool)
+
+
+@stage(work="brief")
+def _without_starts(state: Search, particles: Particles, calls: Calls) -> Proposal:
+    starts = Starts.untethered(state.peaks.local.theta[:SLOTS], jnp.zeros(SLOTS), jnp.inf)
+    return Proposal(state._replace(particles=particles, calls=calls), starts, jnp.int32(NEVER))
 
 
 @stage(work="brief")

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core import foreign
 from .._core.trees import PyTree
 from . import quantities
 from .fingerprint import ByIdentity, hashable
@@ -20,7 +21,8 @@ class BlackBox:
     Its derivatives are taken by finite differences, within the bounds.
 
     Args:
-        function: Gets the parameters as NumPy arrays, one point at a time.
+        function: Gets the parameters as NumPy arrays, one point at a time. Where the model is undefined it
+            may return one NaN.
         like: Has the structure and shapes of what `function` returns; the data will do. One number if left
             out, as for a log likelihood.
         pool: Anything with a `map`, through which each batch of points is sent: a pool of multiprocessing
@@ -57,6 +59,8 @@ class BlackBox:
 class _Batch:
     """One callback for all the points of any nest of `vmap`. Equal ones share compiled code."""
 
+    is_foreign = True
+
     def __init__(self, box: BlackBox, shapes: PyTree, rank: int) -> None:
         self._box, self._shapes = box, shapes
         self._rank = rank  # of the parameters' first leaf, without the batch's axes
@@ -75,13 +79,21 @@ class _Batch:
     def __call__(self, parameters: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, parameters))
         axes = leaves[0].shape[: leaves[0].ndim - self._rank]
+
+        def undefined() -> PyTree:
+            return jax.tree.map(lambda x: np.full(axes + x.shape, np.nan, x.dtype), self._shapes)
+
+        return foreign.request(self, lambda: self._filled(undefined(), leaves, structure, axes), undefined)
+
+    def _filled(
+        self, results: PyTree, leaves: list[np.ndarray], structure: Any, axes: tuple[int, ...]
+    ) -> PyTree:
         tasks = [
             _Task(
                 self._box._function, jax.tree.unflatten(structure, [np.array(leaf[index]) for leaf in leaves])
             )
             for index in np.ndindex(axes)
         ]
-        results = jax.tree.map(lambda x: np.empty(axes + x.shape, x.dtype), self._shapes)
         # A pool's iterator is used up, or after a failure it would try to clean up once the pool has closed.
         outcomes = (
             map(_perform, tasks) if self._box._pool is None else list(self._box._pool.map(_perform, tasks))
@@ -97,6 +109,8 @@ class _Batch:
         if outcome.failure is not None:
             raise RuntimeError(outcome.failure)
         shapes, structure = jax.tree.flatten(self._shapes)
+        if _is_undefined(outcome.value):
+            return [np.full(shape.shape, outcome.value) for shape in shapes]
         values = cast(Any, structure).flatten_up_to(outcome.value)
         for index, (shape, unit) in enumerate(zip(shapes, self._box._units, strict=True)):
             values[index] = value = quantities.as_prediction(values[index], unit)
@@ -106,6 +120,15 @@ class _Batch:
                     f"{shape.shape}. Make them agree."
                 )
         return [value.reshape(shape.shape) for value, shape in zip(values, shapes, strict=True)]
+
+
+def _is_undefined(value: Any) -> bool:
+    """Whether it is one NaN or infinity, which stands for a whole prediction."""
+    return (
+        isinstance(value, float | complex | np.inexact | np.ndarray | jax.Array)
+        and np.ndim(value) == 0
+        and not np.isfinite(value)
+    )
 
 
 @dataclasses.dataclass

@@ -10,7 +10,7 @@ from .._core.factoring import singly
 from .._core.status import warn
 from .._core.trees import PyTree, float_dtype, is_traced
 from .factorising import cholesky
-from .layout import Layout, array_module
+from .layout import array_module
 from .model import Model
 from .program import Program
 
@@ -45,7 +45,7 @@ def fixed_factor(cov: Any, exclude: PyTree) -> Any:
     if is_traced(cov):
         return _checked(cov, singly(jnp.linalg.cholesky)(cov))
     try:
-        return _checked(cov, np.linalg.cholesky(cov))
+        return _checked(cov, np.linalg.cholesky(cov.astype(np.result_type(cov, float))))
     except np.linalg.LinAlgError:
         return np.full_like(cov, np.nan)
 
@@ -87,16 +87,10 @@ def check_definite(model: Model, start: Any) -> None:
     fails, users = Program.trace(examine, (factor, model), points).evaluate(points)
     if not fails.any():
         return
-    cause = (
-        f"`cov` is not symmetric and positive definite at {_in_words(model.layout, users[fails.argmax()])}"
-    )
+    cause = f"`cov` is not symmetric and positive definite at {model.layout.in_words(users[fails.argmax()])}"
     if fails[0]:
         raise ValueError(f"{cause}, where the search starts. {_CURE}")
     warn(
         f"{cause}, nor at about {fails[1:].mean():.0%} of the prior's range. The density is taken as zero "
         f"there, which cuts the prior and lowers the evidence. {_CURE}"
     )
-
-
-def _in_words(layout: Layout, flat: np.ndarray) -> str:
-    return ", ".join(f"{name} = {value:g}" for name, value in zip(layout.names, flat, strict=True))

@@ -39,7 +39,10 @@ real reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev round
 select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose
 unstack
 """
-_ALSO_REENTRANT = "custom_jvp_call digamma erf_inv igamma igammac lgamma reduce_prod while"
+_ALSO_REENTRANT = """
+bessel_i0e bessel_i1e bitcast_convert_type cospi cumprod custom_jvp_call digamma erf_inv igamma igammac lgamma
+reduce_prod shift_left shift_right_arithmetic shift_right_logical sinpi while xor
+"""
 
 
 class ByIdentity:
@@ -217,19 +220,46 @@ def state_of(function: Any) -> bytes:
 
     It serves where the callable cannot yet be traced, as when a `Target` is an argument of the user's `jit`.
     """
-    digest, pending = hashlib.sha256(), [function]
+    digest = hashlib.sha256()
+    for value in _values_behind(function):
+        digest.update(
+            repr(value).encode() + b"," if isinstance(value, _PLAIN) else repr(_digest(value)).encode()
+        )
+    return digest.digest()
+
+
+def _values_behind(function: Any) -> Iterator[Any]:
+    """The plain values and the arrays."""
+    pending = [function]
     seen: dict[int, Any] = {}
     while pending and len(seen) < _MOST_VISITS:
         value = pending.pop()
         if isinstance(value, _PLAIN):
-            digest.update(repr(value).encode() + b",")
+            yield value
         elif id(value) not in seen and not isinstance(value, jax.core.Tracer):
             seen[id(value)] = value
             if isinstance(value, np.ndarray | jax.Array):
-                digest.update(repr(_digest(value)).encode())
+                yield value
             else:
                 pending += reached_from(value)
-    return digest.digest()
+
+
+def callbacks_in(jaxpr: Jaxpr) -> Iterator[Any]:
+    """The Python that it calls as it runs."""
+    for equation in equations(jaxpr):
+        if "callback" in equation.params:
+            yield getattr(equation.params["callback"], "callback_func", equation.params["callback"])
+
+
+def arrays_behind(jaxpr: Jaxpr) -> Iterator[np.ndarray]:
+    """Those that are no arguments of it: its literals together, inner constants, and a `BlackBox`'s arrays."""
+    atoms = (atom for equation in equations(jaxpr) for atom in equation.invars)
+    literals = [atom.val for atom in atoms if isinstance(atom, Literal) and is_inexact(atom)]
+    yield np.unique([np.real(value) for value in literals if np.ndim(value) == 0])
+    foreign = (x for each in callbacks_in(jaxpr) for x in _values_behind(getattr(each, "function", None)))
+    for value in (*inner_constants(jaxpr), *foreign):
+        if isinstance(value, np.ndarray | jax.Array) and not isinstance(value, jax.core.Tracer):
+            yield from [np.asarray(value)] if jax.dtypes.issubdtype(value.dtype, np.number) else []
 
 
 def reached_from(value: Any) -> list[Any]:

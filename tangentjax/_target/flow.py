@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax.extend.core import jaxprs_in_params
 
-from .jaxprs import blank, interpret, needed_for, run, variables
+from .jaxprs import blank, equations, interpret, needed_for, run, variables
 from .program import Code, Program, once_for_each
 
 # Work is counted in operations on one number. A step of a loop costs this many beyond its body.
@@ -57,6 +57,11 @@ def _work(equation: Any) -> float:
 def operations(code: Code) -> float:
     """Roughly those of one call, with each step of a loop; infinite if they cannot be known."""
     return sum(map(_work, code.jaxpr.eqns))
+
+
+@once_for_each
+def factorises(code: Code) -> bool:
+    return any(equation.primitive.name in _FACTORISATIONS for equation in equations(code.jaxpr))
 
 
 class Flow:

@@ -46,6 +46,7 @@ class Laws:
     shapes: tuple[Shape, ...] = static()  # one for each law
     structure: Any = static()
     leaf_shapes: tuple[Shape, ...] = static()
+    are_proper: bool = static()
 
     def layout(self, names: Sequence[str] | None, periodic: Sequence[str | int]) -> Layout:
         blanks = [jax.ShapeDtypeStruct(shape, float_dtype()) for shape in self.leaf_shapes]
@@ -94,13 +95,17 @@ def read(prior: PyTree, may_be_improper: bool) -> Laws:
     flat = jax.tree.leaves(entries)
     leaf_shapes = tuple(leaf.shape if isinstance(leaf, _Entry) else (len(leaf),) for leaf in leaves)
     return Laws(
-        tuple(entry.law for entry in flat), tuple(entry.shape for entry in flat), structure, leaf_shapes
+        tuple(entry.law for entry in flat),
+        tuple(entry.shape for entry in flat),
+        structure,
+        leaf_shapes,
+        all(entry.is_proper for entry in flat),
     )
 
 
 class _Entry:
-    def __init__(self, law: Any, shape: Shape) -> None:
-        self.law, self.shape = law, tuple(shape)
+    def __init__(self, law: Any, shape: Shape, is_proper: bool = True) -> None:
+        self.law, self.shape, self.is_proper = law, tuple(shape), is_proper
 
 
 def _number(name: str, value: Any) -> Any:
@@ -114,7 +119,7 @@ def _read_law(name: str, node: Any, may_be_improper: bool) -> _Entry:
     if _is_numpyro(node):
         from . import numpyro_laws
 
-        return _Entry(*numpyro_laws.read(name, node, may_be_improper))
+        return _Entry(*numpyro_laws.read(name, node, may_be_improper), not numpyro_laws.is_improper(node))
     if scipy_laws.is_scipy(node):
         return _Entry(*scipy_laws.read(name, node))
     if _is_pair(node):
@@ -151,4 +156,4 @@ def _read_range(name: str, pair: Any, may_be_improper: bool) -> _Entry:
             f"{name} is flat on the unbounded range {pair}, and so improper: it cannot be drawn from and "
             "gives no evidence. Give finite ends or a distribution, or a `log_prior` beside it."
         )
-    return _Entry(_Range(low, high, is_open), shape)
+    return _Entry(_Range(low, high, is_open), shape, not is_open)

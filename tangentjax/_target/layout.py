@@ -165,6 +165,9 @@ class Layout:
             start = stop
         return self.structure.unflatten(leaves)
 
+    def in_words(self, flat: np.ndarray) -> str:
+        return ", ".join(f"{name} = {value:g}" for name, value in zip(self.names, flat, strict=True))
+
     def index(self, parameter: str | int) -> int:
         if isinstance(parameter, numbers.Integral) and -self.size <= parameter < self.size:
             return int(parameter) % self.size

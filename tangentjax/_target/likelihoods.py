@@ -8,7 +8,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln, log_ndtr, xlogy
+import numpy as np
+from jax.scipy.special import gammaln, log_ndtr
 from jax.typing import ArrayLike
 
 from .._core.trees import is_traced, record, static
@@ -63,7 +64,7 @@ class StudentT:
     def __init__(self, dof: ArrayLike) -> None:
         if jnp.ndim(dof) != 0 or not (is_traced(dof) or 0 < float(dof) < float("inf")):  # type: ignore[arg-type]
             raise ValueError(f"`dof` must be one positive, finite number, such as 4, but is {dof!r}.")
-        self.dof = jnp.asarray(dof, float)
+        self.dof: Any = (jnp if is_traced(dof) else np).asarray(dof, float)
 
     def residual(self, prediction: jax.Array, data: jax.Array, sigma: jax.Array) -> jax.Array:
         z = (prediction - data) / sigma
@@ -74,8 +75,9 @@ class StudentT:
         return z * jnp.sqrt((1 + 1 / self.dof) * ratio)
 
     def log_constant(self, data: jax.Array, sigma: jax.Array) -> jax.Array:
-        peak = gammaln((self.dof + 1) / 2) - gammaln(self.dof / 2) - 0.5 * jnp.log(jnp.pi * self.dof)
-        return peak - jnp.log(sigma)
+        half = self.dof / 2  # the two log gammas would cancel where it is large
+        gap = _stirling_gap(half + 0.5) - _stirling_gap(half) + (half + 0.5) * jnp.log1p(0.5 / half) - 0.5
+        return gap - 0.5 * jnp.log(2 * jnp.pi) - jnp.log(sigma)
 
     def tree_flatten(self) -> tuple[tuple[jax.Array], None]:
         return (self.dof,), None
@@ -99,7 +101,8 @@ class Poisson:
         return jnp.where(seen, signed_root, _root(2 * prediction, ~seen))
 
     def log_constant(self, data: jax.Array, sigma: jax.Array) -> jax.Array:
-        return xlogy(data, data) - data - gammaln(data + 1)
+        counts = jnp.where(data == 0, 1, data)
+        return jnp.where(data == 0, 0, -_stirling_gap(counts) - jnp.log(counts))
 
 
 @record

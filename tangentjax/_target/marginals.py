@@ -18,6 +18,7 @@ from .._core.linalg import apply, log_abs_diagonal
 Map = Callable[[jax.Array], jax.Array]
 Shape = tuple[int, ...]
 LINE, UNIT = (-np.inf, np.inf), (0.0, 1.0)
+NUM_DRAWS = 512  # from a prior that may have modes of its own, as starts for the search
 _UNIT_MOMENTS = 0.5, 12**-0.5
 
 
@@ -34,6 +35,7 @@ class Marginal(NamedTuple):
     support: tuple[Any, Any] = LINE  # of x
     is_linear: bool = False
     is_circular: bool = False
+    draws: Callable[[], Any] | None = None  # (NUM_DRAWS, *shape), of z
 
     @property
     def size(self) -> int:

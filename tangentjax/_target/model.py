@@ -9,11 +9,11 @@ from jax.custom_derivatives import SymbolicZero
 from .._core.trees import record, static
 from .coordinates import Coordinates
 from .domain import Domain
-from .flow import operations
+from .flow import factorises, operations
 from .layout import Layout
 from .observation import Observation
 from .probe import work_of
-from .program import Program, is_reentrant, programs_in
+from .program import Program, programs_in
 
 _SLIGHT_WORK = 5000
 _DEAR_OPERATIONS = 100_000
@@ -48,6 +48,10 @@ class Prior:
     moments: jax.Array | None  # (2, size): the centre and the spread, where the box does not give them
     rows: Program | None = None  # of a GaussianPrior: its whitened residual
     cube: tuple[Program, Program] | None = None  # of a QuantilePrior: the maps from and to the unit cube
+    draws: jax.Array | None = None  # (n, size), if it may have modes of its own; NaN where they are unknown
+    factors: tuple[Program, Program] | None = (
+        None  # of a product yet to be normalised: `prior` and `log_prior`
+    )
 
     @property
     def centre(self) -> jax.Array:
@@ -87,6 +91,7 @@ class Model:
     call_bytes: int = static()  # working memory of one call of alpha
     epsilon: float = static()  # the precision that alpha computes in
     repaired: bool = static(default=False)  # whether alpha has points where plain autodiff gives NaN
+    rounded_data: bool = static(default=False)  # whether they came in float32, and the model is in float64
     most_passes: int = static(default=2**30)  # derivative directions that fit in memory at once
 
     @property
@@ -110,13 +115,17 @@ class Model:
     @property
     def is_cheap(self) -> bool:
         """Whether a call takes some microseconds at most. Sizes say nothing of what foreign code does."""
-        return self.is_slight and is_reentrant(self)
+        return self.is_slight and not self.is_dear
+
+    @property
+    def operations(self) -> float:
+        """Roughly those of one call; infinite if they cannot be known."""
+        return sum(operations(program.code) for program in programs_in(self))
 
     @property
     def is_dear(self) -> bool:
         """Whether a call may take more than some tens of microseconds."""
-        work = sum(operations(program.code) for program in programs_in(self))
-        return work > _DEAR_OPERATIONS or not is_reentrant(self)
+        return self.operations > _DEAR_OPERATIONS or any(factorises(each.code) for each in programs_in(self))
 
     def predict(self, theta: jax.Array) -> jax.Array:
         """The expensive part."""

@@ -1,18 +1,20 @@
 """NumPyro's continuous distributions as priors. This is imported only once the user has imported NumPyro."""
 
 import math
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax.scipy.special import betaln, gammaln
 from numpyro.distributions import constraints, transforms
 
 from .._core.trees import record
 from . import marginals
 from .function import Function
-from .marginals import LINE, UNIT, Marginal, Shape
+from .marginals import LINE, NUM_DRAWS, UNIT, Marginal, Shape
 
 _TRUNCATED = (
     dist.LeftTruncatedDistribution,
@@ -20,7 +22,6 @@ _TRUNCATED = (
     dist.TwoSidedTruncatedDistribution,
 )
 _QUARTILE_GAP = 1.349  # of a normal law, in deviations
-_NUM_DRAWS = 64  # enough for a rough centre and spread
 _WIDEST_SPREAD = 3.0  # in a logarithm; the moments of a skewed law overstate it
 
 
@@ -53,8 +54,8 @@ def read(name: str, law: Any, may_be_improper: bool) -> tuple[Law, Shape]:
 
 
 def core_of(law: Any) -> Any:
-    """Without the wrappers that only change shapes."""
-    while isinstance(law, dist.ExpandedDistribution | dist.Independent):
+    """Without the wrappers that only change shapes. A subclass of one may have another density."""
+    while type(law) in (dist.ExpandedDistribution, dist.Independent):
         law = law.base_dist
     return law
 
@@ -99,16 +100,79 @@ def marginal(law: Any, shape: Shape) -> Marginal:
     if isinstance(core, dist.Cauchy | dist.StudentT):
         return marginals.with_density(marginals.arcsinh(core.loc, core.scale, shape), law.log_prob)
     chart = _chart(core, shape)
-    return marginals.with_density(chart, law.log_prob)._replace(moments=lambda: _moments(core, chart, shape))
+    if type(core) in _CLOSED_FORMS:
+        chart = chart._replace(log_density=partial(_CLOSED_FORMS[type(core)], core))
+    elif core.event_dim == 0 and not chart.is_linear and _has_an_end(core.support):
+        chart = chart._replace(log_density=partial(_with_power_law_ends, core))
+    else:
+        chart = marginals.with_density(chart, law.log_prob)
+    # NumPyro's own laws have one mode, but for its mixtures.
+    may_have_modes = hasattr(core, "mixing_distribution") or not type(core).__module__.startswith("numpyro")
+    return chart._replace(
+        moments=lambda: _moments(core, chart, shape),
+        draws=partial(_draws, core, chart, shape) if may_have_modes else None,
+    )
+
+
+def _has_an_end(support: Any) -> bool:
+    return hasattr(support, "lower_bound") or hasattr(support, "upper_bound")
+
+
+def _with_power_law_ends(law: Any, z: jax.Array) -> jax.Array:
+    """The log density of z, continued straight from where the value would round onto an end of its support.
+
+    A law with a small shape keeps much of its mass there, where its own `log_prob` cannot tell values apart.
+    """
+    transform, limits = transforms.biject_to(law.support), jnp.finfo(z.dtype)
+    low, high = jax.lax.stop_gradient([jnp.asarray(end, z.dtype) for end in ends_of(law.support)])
+    # With one end, NumPyro's map nears it as z falls, whichever end it is.
+    nearest, is_finite = limits.eps**0.8, jnp.isfinite(high - low)
+    width = jnp.where(is_finite, high - low, 1)
+    lowest = nearest * jnp.abs(jnp.where(jnp.isfinite(low), low, high)) / width
+    highest = jnp.where(is_finite, nearest * jnp.maximum(jnp.abs(high) / width, 1), 0)
+    lowest, highest = (jnp.maximum(gap, limits.tiny**0.9) for gap in (lowest, highest))
+    edge = jnp.clip(z, jnp.log(lowest), -jnp.log(highest))
+    beyond = jax.lax.stop_gradient(z != edge)
+    pair = jnp.stack([jnp.where(beyond, edge, z), edge - jnp.sign(z - edge)])
+    x = transform(pair)
+    # The points that the rounded values stand for, at which the density is exact.
+    pair = jnp.where(beyond, transform.inv(jnp.where(beyond, x, transform(jnp.zeros_like(pair)))), pair)
+    values = jax.vmap(law.log_prob)(x) + transform.log_abs_det_jacobian(pair, x)
+    slope = jnp.where(beyond, values[0] - values[1], 0) / jnp.where(beyond, pair[0] - pair[1], 1)
+    return (values[0] + slope * (z - pair[0])).sum()
+
+
+def _stick_breaking(law: Any, z: jax.Array) -> jax.Array:
+    """A Dirichlet law in NumPyro's coordinates, with the shares kept as logarithms."""
+    z, shapes = z - jnp.log(jnp.arange(z.shape[-1], 0, -1.0)), law.concentration
+    zero = jnp.zeros_like(z[..., :1])
+    taken, left = jax.nn.log_sigmoid(z), jnp.cumsum(jax.nn.log_sigmoid(-z), -1)
+    log_shares = jnp.concatenate([taken, zero], -1) + jnp.concatenate([zero, left], -1)
+    return ((shapes * log_shares - gammaln(shapes)).sum(-1) + gammaln(shapes.sum(-1))).sum()
+
+
+def _partial_correlations(law: Any, z: jax.Array) -> jax.Array:
+    """The tanh of each has a symmetric beta law (Lewandowski, Kurowicka and Joe 2009)."""
+    column = np.tril_indices(law.dimension, -1)[1].astype(np.int32)
+    shapes = jnp.asarray(law.concentration)[..., None] + (law.dimension - 2 - column) / 2
+    return -(2 * shapes * (jnp.logaddexp(z, -z) - math.log(2)) + betaln(shapes, 0.5)).sum()
+
+
+_CLOSED_FORMS = {dist.Dirichlet: _stick_breaking, dist.LKJCholesky: _partial_correlations}
+
+
+def _draws(law: Any, chart: Marginal, shape: Shape) -> jax.Array:
+    try:
+        values = law.sample(jax.random.key(0), (NUM_DRAWS,))
+    except NotImplementedError:
+        return jnp.full((NUM_DRAWS, *chart.shape), jnp.nan)
+    return jax.vmap(lambda x: chart.inverse(jnp.broadcast_to(jnp.asarray(x, float), shape)))(values)
 
 
 def _is_bijection(law: Any) -> bool:
     if not isinstance(law, dist.TransformedDistribution):
         return False
-    own = (
-        type(law).__module__.startswith("numpyro")
-        or type(law).log_prob is dist.TransformedDistribution.log_prob
-    )
+    own = type(law).log_prob.__module__.startswith("numpyro")
     return own and not any(isinstance(step, transforms.AbsTransform) for step in law.transforms)
 
 
@@ -170,9 +234,5 @@ def _moments(law: Any, chart: Marginal, shape: Shape) -> tuple[Any, Any]:
     try:
         below, centre, above = (working(law.icdf(jnp.asarray(q))) for q in (0.25, 0.5, 0.75))
     except (NotImplementedError, ImportError):
-        try:
-            draws = jax.vmap(working)(law.sample(jax.random.key(0), (_NUM_DRAWS,)))
-        except NotImplementedError:
-            return np.nan, np.nan
-        below, centre, above = jnp.quantile(draws, np.array([0.25, 0.5, 0.75]), 0)
+        below, centre, above = jnp.quantile(_draws(law, chart, shape), jnp.array([0.25, 0.5, 0.75]), 0)
     return centre, jnp.abs(above - below) / _QUARTILE_GAP

@@ -13,7 +13,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 from .._core.stages import inside_trace, stage
 from .._core.trees import PyTree, float_dtype, is_traced, record, static
-from .fingerprint import key_of, rules_of, runs_on_any_thread
+from .fingerprint import callbacks_in, key_of, rules_of, runs_on_any_thread
 from .function import Function
 from .jaxprs import needed_for, own_copy, with_own_constants
 
@@ -31,10 +31,13 @@ class Code:
     known: dict[Any, Any] = dataclasses.field(default_factory=dict)  # see `once_for_each`
 
     @functools.cached_property
-    def inline(self) -> Callable[..., list[Any]]:
-        """For use under a trace, where it is interpreted only once."""
-        jaxpr = self.jaxpr
-        return jax.jit(lambda *inputs: jax.core.eval_jaxpr(jaxpr, (), *inputs), inline=True)
+    def callbacks(self) -> tuple[Any, ...]:
+        return tuple(callbacks_in(self.jaxpr))
+
+    @functools.cached_property
+    def foreign(self) -> tuple[Any, ...]:
+        """Those of `BlackBox`es, which a stage serves."""
+        return tuple(each for each in self.callbacks if getattr(each, "is_foreign", False))
 
     @functools.cached_property
     def is_reentrant(self) -> bool:
@@ -96,10 +99,10 @@ class Program:
         return cls(tuple(constants), _KNOWN.setdefault(key, Code(with_own_constants(jaxpr), outputs, rules)))
 
     def __call__(self, *arguments: PyTree) -> PyTree:
-        if inside_trace((self, arguments)):
-            return self.code.outputs.unflatten(self.code.inline(*self.constants, *jax.tree.leaves(arguments)))
-        # With nothing to compute, compile nothing.
-        return _compiled(self, arguments) if self.code.jaxpr.eqns else _interpreted(self, arguments)
+        # Another program takes this one in whole. With nothing to compute, nothing is compiled.
+        if inside_trace((self, arguments)) or not self.code.jaxpr.eqns:
+            return _interpreted(self, arguments)
+        return _compiled(self, arguments)
 
     def evaluate(self, *arguments: PyTree) -> PyTree:
         """A call whose results are NumPy's unless it holds tracers, even inside a `jit`."""

@@ -31,7 +31,7 @@ from .parameters import UNTRACEABLE, Parameters
 from .program import Program, vector
 from .repair import repaired
 from .sites import Site, Squared
-from .spaces import Space, inner_point, join, refuse_empty, split
+from .spaces import Space, draws_of, inner_point, join, refuse_empty, split
 
 # A term is cheap if it takes this many operations for each number that it is about, and a few more.
 _CHEAP_WORK, _FEW_NUMBERS = 30, 8
@@ -46,6 +46,8 @@ class _Observed(NamedTuple):
     value: Any
     inputs: list[Any]  # the arrays that its law is made of
     squared: Squared | None
+    in_support: Any  # for each datum, as is the next
+    log_probs: Any
 
 
 class _Whole(NamedTuple):
@@ -61,6 +63,7 @@ class _Survey(NamedTuple):
     layout: Layout
     domain: Domain
     moments: Any
+    draws: Any
 
 
 def read_program(program: Callable[[], Any]) -> tuple[Space, Split]:
@@ -75,13 +78,17 @@ def read_program(program: Callable[[], Any]) -> tuple[Space, Split]:
     point = vector(len(survey.domain.periodic))
     whole, repairs = repaired(Program.trace(lambda _, theta: _run(program, survey, theta), None, point))
     whole = flow.hoisted(whole)
+    if not is_traced((whole, survey.moments)):
+        _refuse_impossible_data(whole, survey)
     in_prior, in_likelihood = _share_terms(Flow(whole), point.size)
 
     def log_prior(found: _Whole) -> jax.Array:
         return sum((_term(found, name) for name in in_prior), jnp.zeros((), point.dtype))
 
     is_flat = not in_prior and all(part.log_density is None for part in survey.parts.values())
-    prior = Prior(survey.domain, None if is_flat else _slice(whole, log_prior), survey.moments)
+    prior = Prior(
+        survey.domain, None if is_flat else _slice(whole, log_prior), survey.moments, draws=survey.draws
+    )
     parameters = Parameters(_coordinates(program, whole, survey), survey.layout, point.size)
     return Space(parameters, prior), _split(whole, in_likelihood)._replace(repaired=repairs)
 
@@ -90,6 +97,24 @@ def _slice(whole: Program, pick: Callable[[_Whole], Any], effects: bool = False)
     return Program.trace(
         lambda whole, theta: pick(whole(theta)), whole, *flow.arguments_of(whole), effects=effects
     )
+
+
+def _refuse_impossible_data(whole: Program, survey: _Survey) -> None:
+    """Those outside a support that no parameter moves. A masked datum has a log density all the same."""
+    analysis, start = Flow(whole), np.where(np.isfinite(survey.moments[0]), survey.moments[0], 0.5)
+    names = [name for name, site in analysis.outputs.observed.items() if not analysis.varies(site.in_support)]
+
+    def of_sites(field: str, names: list[str]) -> dict[str, Any]:
+        part = _slice(whole, lambda found: {name: getattr(found.observed[name], field) for name in names})
+        return part.evaluate(start.astype(float_dtype()))
+
+    inside = of_sites("in_support", names)
+    for name, terms in of_sites("log_probs", [name for name in names if not inside[name].all()]).items():
+        if (count := (~inside[name] & ~np.isfinite(terms)).sum()) > 0:
+            raise ValueError(
+                f"The site {name!r} observes {count} value{'s' * int(count > 1)} that its law cannot give, such "
+                "as NaN or a negative count. Repair those points, or leave them out with numpyro.handlers.mask."
+            )
 
 
 def _survey(program: Callable[[], Any]) -> _Survey:
@@ -102,15 +127,19 @@ def _survey(program: Callable[[], Any]) -> _Survey:
         centre = jnp.broadcast_to(jnp.asarray(part.moments()[0], float_dtype()), part.shape)
         return part.forward(jnp.where(jnp.isfinite(centre), centre, inner_point(*part.box)))
 
-    def describe(_: None) -> list[tuple[Any, ...]]:
+    def describe(_: None) -> tuple[list[tuple[Any, ...]], Any]:
         for name, site in sites.run(program, at_centre).items():
             if sites.is_latent(site):
                 parts[name] = sites.marginal_of(site)
             if name in parts or site["type"] == "deterministic":
                 shapes[name] = jax.tree.map(partial(_real_blank, name), site["value"])
-        return [(*part.box, *part.moments()) for part in parts.values()]
+            if sites.is_latent(site) and sites.is_unwrapped_angle(site):
+                angles.append(name.removesuffix("_unwrapped"))
+        return [(*part.box, *part.moments()) for part in parts.values()], draws_of(list(parts.values()))
 
-    columns = list(zip(*Program.trace(describe, None, effects=False).evaluate(), strict=True))
+    angles: list[str] = []
+    rows, draws = Program.trace(describe, None, effects=False).evaluate()
+    columns = list(zip(*rows, strict=True))
     if not parts:
         raise ValueError(
             "`model` has no latent site, so there is nothing to sample. Check what has an `obs`."
@@ -119,9 +148,10 @@ def _survey(program: Callable[[], Any]) -> _Survey:
     lower, upper, centre, spread = (join(column, working) for column in columns)
     refuse_empty(len(lower))
     wraps = join([part.is_circular for part in parts.values()], working).astype(bool)
-    layout = Layout.of(shapes, periodic=[name for name, part in parts.items() if part.is_circular])
+    angles += [name for name, part in parts.items() if part.is_circular]
+    layout = Layout.of(shapes, periodic=[name for name in angles if name in shapes])
     moments = array_module(centre, spread).stack([centre, spread])
-    return _Survey(parts, layout, Domain(lower, upper, tuple(wraps.tolist())), moments)
+    return _Survey(parts, layout, Domain(lower, upper, tuple(wraps.tolist())), moments, draws)
 
 
 def _real_blank(name: str, value: Any) -> jax.ShapeDtypeStruct:
@@ -148,14 +178,18 @@ def _run(program: Callable[[], Any], survey: _Survey, theta: jax.Array) -> _Whol
             found.values[name], found.supports[name] = site["value"], part.support
             log_slope += part.log_slope(z)
             if site["scale"] is not None:
-                found.log_priors[name] = sites.log_prob(site) + part.log_slope(z)
+                found.log_priors[name] = sites.total(site, sites.log_probs(site)) + part.log_slope(z)
             elif part.log_density is not None:
                 found.log_priors[name] = part.log_density(z)
         else:
-            leaves = jax.tree.leaves((site["fn"], site["value"]))
-            inputs = [x for x in leaves if is_traced(x) and x.size and x.dtype.kind == "f"]
+            terms = sites.log_probs(site)
             found.observed[name] = _Observed(
-                sites.log_prob(site), jnp.asarray(site["value"]), inputs, sites.squared(site)
+                sites.total(site, terms),
+                jnp.asarray(site["value"]),
+                sites.inputs_of(site),
+                sites.squared(site),
+                sites.in_support(site),
+                terms,
             )
     return found._replace(log_slope=log_slope)
 
@@ -189,6 +223,11 @@ def _coordinates(program: Callable[[], Any], whole: Program, survey: _Survey) ->
 
     lower, upper = (
         join(jax.tree.leaves(x), layout.shapes) for x in Program.trace(ends, whole, effects=False).evaluate()
+    )
+    # The deterministic copy of an angle has no support of its own.
+    is_open = np.array(layout.periodic) & ~array_module(lower, upper).isfinite(upper - lower)
+    lower, upper = (
+        array_module(x, is_open).where(is_open, end, x) for x, end in ((lower, -np.pi), (upper, np.pi))
     )
     is_free = [path in survey.parts and survey.parts[path].size > 0 for path in layout.paths]
 
@@ -293,12 +332,6 @@ def _as_squares(whole: Program, names: list[str]) -> Split:
         return flat("data")(found), flat("weights")(found) <= 0
 
     data, excluded = Program.trace(fixed, whole, effects=False).evaluate()
-    if not is_traced(data) and not np.isfinite(data).all():
-        name = next(name for name, part in ambient.unflatten(data).items() if not np.isfinite(part).all())
-        raise ValueError(
-            f"The site {name!r} observes NaN, infinity or a value that its law cannot give. Repair those "
-            "points, or leave them out with numpyro.handlers.mask."
-        )
     varies = analysis.varies([(site.law, site.sigma) for site in variables.values()])
     observation = Squares(
         data=data,

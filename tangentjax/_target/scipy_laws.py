@@ -1,6 +1,7 @@
 """SciPy's continuous distributions as priors that JAX can differentiate."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -8,13 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.trees import is_traced, record, static
-from . import marginals
+from . import marginals, tables
 from .layout import array_module
-from .marginals import LINE, UNIT, Marginal, Shape
+from .marginals import LINE, NUM_DRAWS, UNIT, Marginal, Shape
+from .tables import Table
 
-# A table's knots are even in arcsinh, out to 45 deviations. Cubics through them are good to about 1e-8.
-_KNOTS, _EDGE = 1201, 4.5
-_LOWEST_LOG_DENSITY = -1e30  # so that a table fits float32
+_FARTHEST = 600.0  # on the line, within which exp neither overflows nor underflows
+_NEAREST = 4e-10  # to an end of the support, over its size, at which a distance from it is good to 1e-6
+_KNOTS, _DENSE_KNOTS, _QUANTILES = 129, 16_385, 4096  # of a table's first cells, in three attempts
+_FOUND_MASS, _ENOUGH_MASS = 1e-5, 1e-3  # that a table may miss: at once, and after all attempts
+_FARTHEST_QUANTILE = 30.0  # from the mode, for the moments of a law so vague that most of it overflows
 _ONE_DEVIATION = np.array([math.erfc(-z / 2**0.5) / 2 for z in (-1, 0, 1)])
 
 
@@ -74,23 +78,19 @@ class Tabulated:
     ends: tuple[Any, Any]  # of the support; of a law on the whole line, its median and width
     centre: Any
     spread: Any
-    log_densities: Any  # (..., knots)
+    table: Table
+    draws: Any
     closed: tuple[bool, bool] = static()  # whether each end is finite
 
     def marginal(self, shape: Shape) -> Marginal:
         chart = _to_support(self.closed, *self.ends, shape)._replace(
-            log_density=self._log_density, moments=lambda: (self.centre, self.spread)
+            log_density=lambda z: self.table.log_density(z).sum(),
+            moments=lambda: (self.centre, self.spread),
+            draws=lambda: jnp.moveaxis(
+                jnp.broadcast_to(jnp.moveaxis(self.draws, 0, -1), (*shape, NUM_DRAWS)), -1, 0
+            ),
         )
         return marginals.shifted(chart, self.loc, self.scale, shape)
-
-    def _log_density(self, z: jax.Array) -> jax.Array:
-        position = (jnp.arcsinh((z - self.centre) / self.spread) / _EDGE + 1) * (_KNOTS - 1) / 2
-        cell = jnp.clip(jnp.floor(position), 1, _KNOTS - 3).astype(int)
-        table = jnp.broadcast_to(self.log_densities, (*z.shape, _KNOTS))
-        a, b, c, d = jnp.moveaxis(jnp.take_along_axis(table, cell[..., None] + np.arange(-1, 3), -1), -1, 0)
-        t = position - cell
-        cubic = b + t * (c - b) + t * (t - 1) * ((2 - t) * (a - 2 * b + c) + (1 + t) * (b - 2 * c + d)) / 6
-        return jnp.where((position >= 0) & (position <= _KNOTS - 1), cubic, -jnp.inf).sum()
 
 
 def _maps(xp: Any, closed: tuple[bool, bool], low: Any, high: Any) -> tuple[Any, Any, Any]:
@@ -115,9 +115,19 @@ def _maps(xp: Any, closed: tuple[bool, bool], low: Any, high: Any) -> tuple[Any,
 def _to_support(closed: tuple[bool, bool], low: Any, high: Any, shape: Shape) -> Marginal:
     forward, inverse, log_slope = _maps(jnp, closed, low, high)
     support = (low, high) if any(closed) else LINE
-    return Marginal(
-        shape, forward, inverse, lambda z: log_slope(z).sum(), None, lambda: UNIT, support=support
-    )
+
+    def inside(z: jax.Array) -> jax.Array:
+        """A value that rounded onto an end would have no way back, and often no likelihood."""
+        gaps = (
+            jnp.maximum(jnp.finfo(z.dtype).eps * jnp.abs(end), jnp.finfo(z.dtype).tiny) for end in support
+        )
+        lowest, highest = (
+            jax.lax.stop_gradient(end + inward * gap) if is_closed else None
+            for end, gap, inward, is_closed in zip(support, gaps, (1, -1), closed, strict=True)
+        )
+        return jnp.clip(forward(z), lowest, highest)
+
+    return Marginal(shape, inside, inverse, lambda z: log_slope(z).sum(), None, lambda: UNIT, support=support)
 
 
 def _tabulate(name: str, law: Any, loc: Any = 0.0, scale: Any = 1.0) -> Tabulated:
@@ -125,18 +135,54 @@ def _tabulate(name: str, law: Any, loc: Any = 0.0, scale: Any = 1.0) -> Tabulate
     closed = bool(np.isfinite(low).all()), bool(np.isfinite(high).all())
     if closed != (np.isfinite(low).any(), np.isfinite(high).any()):
         raise ValueError(f"The entries of {name} have supports of different kinds. Give each its own entry.")
-    quantiles = np.stack([(getattr(law, "ppf", None) or law.icdf)(q) for q in _ONE_DEVIATION])
-    if not any(closed):
-        low, high = quantiles[1], (quantiles[2] - quantiles[0]) / 2
-    forward, inverse, log_slope = _maps(np, closed, low, high)
+    quantile = getattr(law, "ppf", None) or law.icdf
     with np.errstate(all="ignore"):
-        # A quantile may round to the end of the support.
-        below, centre, above = np.clip(inverse(quantiles), -700, 36 if all(closed) else 700)
-        spread = (above - below) / 2
-        knots = centre + np.multiply.outer(np.sinh(np.linspace(-_EDGE, _EDGE, _KNOTS)), spread)
-        values = law.logpdf(forward(knots)) + log_slope(knots)
-    values = np.where((values > _LOWEST_LOG_DENSITY) & (values < np.inf), values, np.nan)
-    return Tabulated(loc, scale, (low, high), centre, spread, np.moveaxis(values, 0, -1), closed)
+        usual = np.stack([quantile(q) for q in _ONE_DEVIATION])
+        if not any(closed):
+            low, high = usual[1], (usual[2] - usual[0]) / 2
+        forward, inverse, log_slope = _maps(np, closed, low, high)
+        reach = _resolved_range(closed, low, high)
+        below, centre, above = np.clip(inverse(usual), *reach)
+
+        def about(middle: Any, width: Any, count: int) -> np.ndarray:
+            steps = np.sinh(np.linspace(-1, 1, count) * np.arcsinh(2 * _FARTHEST))
+            return middle + np.multiply.outer(steps, width + 0 * centre)
+
+        def attempts() -> Iterator[list[np.ndarray]]:
+            """A narrow component shows as missing mass. Quantiles come last, since they can be very slow."""
+            knots = [np.stack(reach), about(0.0, 1.0, _KNOTS), about(centre, (above - below) / 2, 2 * _KNOTS)]
+            yield knots
+            yield [*knots, about(centre, (above - below) / 2, _DENSE_KNOTS)]
+            levels = np.arange(1, _QUANTILES).reshape(-1, *[1] * centre.ndim) / _QUANTILES
+            yield [*knots, np.nan_to_num(inverse(quantile(levels)))]
+
+        for knots in attempts():
+            table, masses = tables.tabulate(
+                lambda z: law.logpdf(forward(z)) + log_slope(z), np.clip(np.concatenate(knots), *reach)
+            )
+            if (missed := np.abs(masses.sum(0) - 1).max()) < _FOUND_MASS:
+                break
+    if not missed < _ENOUGH_MASS:
+        raise ValueError(
+            f"{name} has a density that integrates to {masses.sum(0).round(4)}, as far as can be seen. "
+            "Normalise it, or give the law as a NumPyro distribution."
+        )
+    mode = np.take_along_axis(table.starts, np.nanargmax(table.cubics[..., 3], 0)[None], 0)[0]
+    below, centre, above = np.clip(
+        [below, centre, above], mode - _FARTHEST_QUANTILE, mode + _FARTHEST_QUANTILE
+    )
+    draws = tables.quantiles(table, masses, (np.arange(NUM_DRAWS) + 0.5) / NUM_DRAWS)
+    return Tabulated(
+        loc, scale, (low, high), centre, np.maximum(above - below, above == below) / 2, table, draws, closed
+    )
+
+
+def _resolved_range(closed: tuple[bool, bool], low: Any, high: Any) -> list[np.ndarray]:
+    """Of the line, within which a value does not round onto an end of the support."""
+    ends = np.array([low, high]) * np.reshape(closed, (2,) + (1,) * np.ndim(low))
+    gaps = np.maximum(_NEAREST * np.abs(np.nan_to_num(ends)), np.finfo(float).tiny)
+    depths = np.minimum(-np.log(gaps / (high - low if all(closed) else 1)), _FARTHEST)
+    return [-depths[0], depths[1]]
 
 
 @record

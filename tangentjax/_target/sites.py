@@ -1,6 +1,9 @@
 """Runs a NumPyro program as a function of the working coordinates, and records its sites."""
 
-from collections.abc import Callable
+import contextlib
+import math
+import warnings
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +12,8 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro import handlers
 
-from .._core.trees import float_dtype
-from . import likelihoods, numpyro_laws
+from .._core.trees import float_dtype, is_traced
+from . import likelihoods, marginals, numpyro_laws
 from .marginals import Marginal
 
 Site = dict[str, Any]  # as NumPyro's trace holds it
@@ -36,7 +39,9 @@ class _Latents(handlers.substitute):
     def _value(self, site: Site) -> Any:
         if site["type"] != "sample" or site["value"] is not None:
             return None
-        if numpyro_laws.is_discrete(site["fn"]):
+        with naming(site):
+            is_discrete = numpyro_laws.is_discrete(site["fn"])
+        if is_discrete:
             raise ValueError(
                 f"The latent site {site['name']!r} is discrete, but parameters must be continuous. Sum over "
                 "it in the program, with MixtureSameFamily or a `factor` of a logsumexp."
@@ -62,11 +67,66 @@ def marginal_of(site: Site) -> Marginal:
     if site["name"].endswith("_unobserved") and isinstance(law, dist.MaskedDistribution):
         # `obs_mask` makes this site. Nothing reads its masked entries, which would be improper.
         law = law.base_dist
-    return numpyro_laws.marginal(law, shape)
+    if is_unwrapped_angle(site):
+        # `CircularReparam` adds the density as a factor, which would repeat for ever along the line.
+        circle = marginals.uniform(-math.pi, math.pi, shape)._replace(is_circular=True)
+        return marginals.with_density(circle, jnp.zeros_like)
+    if isinstance(law.support, type(dist.constraints.sphere)):
+        raise ValueError(
+            f"The latent site {site['name']!r} lies on a sphere, which has no coordinates without a seam. Wrap "
+            f"the program as NUTS needs it too: reparam(model, {{{site['name']!r}: ProjectedNormalReparam()}})."
+        )
+    with naming(site):
+        return numpyro_laws.marginal(law, shape)
 
 
-def log_prob(site: Site) -> jax.Array:
-    terms = site["fn"].log_prob(site["value"])
+def is_unwrapped_angle(site: Site) -> bool:
+    law = site["fn"]
+    return site["name"].endswith("_unwrapped") and type(numpyro_laws.core_of(law)) is dist.ImproperUniform
+
+
+@contextlib.contextmanager
+def naming(site: Site) -> Iterator[None]:
+    """Refuses the site by its name, if its law lacks something that is needed."""
+    try:
+        yield
+    except (NotImplementedError, AttributeError) as error:
+        raise ValueError(
+            f"The site {site['name']!r} cannot be used, since its {type(site['fn']).__name__} raised {error!r}. "
+            "A law needs a `log_prob`, and a latent one also a `support` that NumPyro's `biject_to` knows."
+        ) from error
+
+
+def inputs_of(site: Site) -> list[jax.Array]:
+    """The traced arrays that an observed site is made of. Another library's law may not be a sound pytree."""
+
+    def leaves(tree: Any) -> Iterator[Any]:
+        for leaf in jax.tree.leaves(tree, lambda node: isinstance(node, dist.Distribution)):
+            if not isinstance(leaf, dist.Distribution):
+                yield leaf
+            else:
+                is_own = type(leaf).__module__.startswith("numpyro")
+                yield from leaves(leaf.tree_flatten()[0] if is_own else list(vars(leaf).values()))
+
+    return [x for x in leaves((site["fn"], site["value"])) if is_traced(x) and x.size and x.dtype.kind == "f"]
+
+
+def in_support(site: Site) -> jax.Array:
+    """For each datum. A law that names no support takes any number."""
+    support = site["fn"].support
+    if support is None or isinstance(support, type(dist.constraints.dependent)):
+        support = dist.constraints.independent(dist.constraints.real, site["fn"].event_dim)
+    return jnp.asarray(support(jnp.asarray(site["value"])))
+
+
+def log_probs(site: Site) -> jax.Array:
+    """Of each datum, before any scale."""
+    with naming(site), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Out-of-support")  # such data are refused by name, unless masked
+        return jnp.asarray(site["fn"].log_prob(site["value"]))
+
+
+def total(site: Site, terms: jax.Array) -> jax.Array:
     return jnp.sum(terms if site["scale"] is None else site["scale"] * terms).astype(float_dtype())
 
 
@@ -85,7 +145,7 @@ def squared(site: Site) -> Squared | None:
     """None unless the site's law has a smooth deviance residual."""
     law, value, weights = site["fn"], jnp.asarray(site["value"], float_dtype()), jnp.ones((), float_dtype())
     shape, factors = np.broadcast_shapes(value.shape, law.shape()), [(site["scale"], law.event_dim)]
-    while isinstance(law, dist.ExpandedDistribution | dist.Independent | dist.MaskedDistribution):
+    while type(law) in (dist.ExpandedDistribution, dist.Independent, dist.MaskedDistribution):
         factors.append((getattr(law, "_mask", None), law.event_dim))
         law = law.base_dist
     for factor, event_dim in factors:

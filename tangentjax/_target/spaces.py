@@ -17,7 +17,7 @@ from .domain import Domain
 from .function import Function
 from .laws import Laws
 from .layout import Layout, array_module
-from .marginals import Marginal
+from .marginals import NUM_DRAWS, Marginal
 from .model import Prior
 from .parameters import Parameters
 from .priors import GaussianPrior, QuantilePrior
@@ -57,6 +57,17 @@ def split(flat: Any, shapes: Sequence[Sequence[int]]) -> list[Any]:
     ]
 
 
+def draws_of(parts: Sequence[Marginal]) -> jax.Array | None:
+    """(NUM_DRAWS, size) in working coordinates, NaN for a law that offers none; None if none does."""
+    if all(part.draws is None for part in parts):
+        return None
+    columns = [np.full((NUM_DRAWS, *p.shape), np.nan) if p.draws is None else p.draws() for p in parts]
+    draws = jnp.concatenate([jnp.reshape(x, (NUM_DRAWS, -1)) for x in columns], 1).astype(float_dtype())
+    # A law may give its draws in order, or the same ones for all its entries.
+    order = np.random.default_rng(0).permuted(np.indices(draws.shape, np.int32)[0], axis=0)
+    return jax.lax.stop_gradient(jnp.take_along_axis(draws, order, 0))
+
+
 def refuse_empty(size: int) -> None:
     if not size:
         raise ValueError("Every parameter is fixed, so there is nothing to sample. Leave at least one free.")
@@ -71,7 +82,7 @@ def refuse_open_circle(domain: Domain) -> None:
         )
 
 
-def from_laws(laws: Laws, layout: Layout, log_prior: Function | None) -> Space:
+def from_laws(laws: Laws, layout: Layout, log_prior: Function | None, normalises: bool) -> Space:
     wraps = split(np.array(layout.periodic), laws.shapes)
 
     def parts_of(laws: Laws) -> list[Marginal]:
@@ -82,11 +93,12 @@ def from_laws(laws: Laws, layout: Layout, log_prior: Function | None) -> Space:
 
     found: list[Marginal] = []  # of which only the static fields outlive the trace
 
-    def survey(laws: Laws) -> list[tuple[Any, ...]]:
+    def survey(laws: Laws) -> tuple[list[tuple[Any, ...]], Any]:
         found.extend(parts_of(laws))
-        return [(*part.box, *part.moments(), *part.support) for part in found]
+        return [(*part.box, *part.moments(), *part.support) for part in found], draws_of(found)
 
-    columns = list(zip(*Program.trace(survey, laws).evaluate(), strict=True))
+    rows, draws = Program.trace(survey, laws).evaluate()
+    columns = list(zip(*rows, strict=True))
     shapes = [part.shape for part in found]
     lower, upper, centre, spread = (join(column, shapes) for column in columns[:4])
     refuse_empty(len(lower))
@@ -124,7 +136,11 @@ def from_laws(laws: Laws, layout: Layout, log_prior: Function | None) -> Space:
 
     is_flat = log_prior is None and all(part.log_density is None for part in found)
     function = None if is_flat else Program.trace(log_density, (laws, given), point)
-    return Space(parameters, Prior(domain, function, array_module(centre, spread).stack([centre, spread])))
+    prior = Prior(domain, function, array_module(centre, spread).stack([centre, spread]), draws=draws)
+    if given is None or not (laws.are_proper and normalises):
+        return Space(parameters, prior)
+    alone = Program.trace(log_density, (laws, None), point)
+    return Space(parameters, dataclasses.replace(prior, factors=(alone, given)))
 
 
 def _flags(parts: Sequence[Any], shapes: Sequence[Sequence[int]]) -> tuple[bool, ...]:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from .._core.linalg import matmul
 from .._core.trees import PyTree, record
 from .domain import Domain
+from .layout import array_module
 
 
 @jax.tree_util.register_pytree_node_class
@@ -20,7 +21,7 @@ class Tangents:
 
     def __init__(self, theta: Any, alpha: Any, jacobian: Any, hessian: Any = None) -> None:
         given = {"theta": theta, "alpha": alpha, "jacobian": jacobian, "hessian": hessian}
-        arrays = {name: jnp.asarray(value) * 1.0 for name, value in given.items() if value is not None}
+        arrays = {name: _in_floats(value) for name, value in given.items() if value is not None}
         if arrays["theta"].ndim != 2 or arrays["alpha"].ndim != 2:
             raise ValueError("Tangents needs `theta` of shape (n, s) and `alpha` of shape (n, d).")
         (n, s), d = arrays["theta"].shape, arrays["alpha"].shape[1]
@@ -37,6 +38,11 @@ class Tangents:
         self = object.__new__(cls)
         (self._table,) = leaves
         return self
+
+
+def _in_floats(value: Any) -> Any:
+    """NumPy's arrays stay so, with all their digits."""
+    return (value if isinstance(value, jax.Array) else array_module(value).asarray(value)) * 1.0
 
 
 @record

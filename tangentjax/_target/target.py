@@ -1,5 +1,6 @@
 """The posterior that the user wants, and its binding to working coordinates."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,8 +12,8 @@ import numpy as np
 from .._core import checks
 from .._core.stages import stage
 from .._core.status import Fault, raise_if_fatal
-from .._core.trees import PyTree, float_dtype, is_traced
-from . import flow, laws, measurements, observing, probe, spaces, starts, validation
+from .._core.trees import PyTree, T, float_dtype, is_traced
+from . import flow, laws, measurements, observing, precision, probe, spaces, starts, validation
 from .covariance import check_definite
 from .function import Function
 from .layout import Layout, array_module, as_arrays
@@ -26,7 +27,7 @@ from .tangents import Table
 
 _MEASURED = ("_data", "_sigma", "_cov_factor", "_likelihood", "_exclude", "_signature")
 _TRACED = ("_alpha", *_MEASURED, "_bounds", "_prior", "_log_prior")
-_STATIC = ("_source", "_axes", "_names", "_periodic", "_derivatives")
+_STATIC = ("_source", "_axes", "_names", "_periodic", "_derivatives", "_normalises")
 
 
 @jax.tree_util.register_pytree_node_class
@@ -89,6 +90,7 @@ class Target:
         self._names = validation.read_names(names)
         self._periodic = validation.read_periodic(periodic)
         self._derivatives = derivatives
+        self._normalises = True  # the product of `prior` and `log_prior`, unless the caller does
         self._models: dict[Any, Model] = {}
         raise_if_fatal(faults(self))
 
@@ -137,7 +139,8 @@ class Target:
     def log_density(self, theta: PyTree) -> jax.Array:
         """The normalised log likelihood plus the log prior; -inf outside the bounds or where `alpha` is NaN.
 
-        It can be jitted, vmapped and differentiated, and so passed to another sampler as it is.
+        It can be jitted, vmapped and differentiated, and so passed to another sampler as it is. It is in JAX's
+        own precision, and a `log_prior` counts as it was given.
 
         Args:
             theta: The parameters. Entries of a tree that are fixed or deterministic may be left out.
@@ -235,7 +238,9 @@ def bind(target: Target, layout: Layout | None, table: Table | None = None) -> M
     key = None if has_own else layout, float_dtype(), jax.config.values["jax_default_matmul_precision"]
     model = target._models.get(key) if table is None else None
     if model is None:
-        model = _on_device(_assemble(target, *_trace(target, layout, table), table))
+        trace = functools.partial(_trace, target, layout, table)
+        parts = precision.traced_apart(trace) if precision.is_widened() else trace()
+        model = _on_device(_assemble(target, *parts, table))
         if table is None and not is_traced(model):
             target._models[key] = model
     if has_own and layout is not None and layout.shape_of != model.layout.shape_of:
@@ -253,7 +258,7 @@ def _trace(target: Target, layout: Any, table: Table | None) -> tuple[Space, Spl
         return read_program(target._alpha)
     if target._prior is not None:
         layout = target._prior.layout(target._names, target._periodic)
-        space = spaces.from_laws(target._prior, layout, target._log_prior)
+        space = spaces.from_laws(target._prior, layout, target._log_prior, target._normalises)
     else:
         bounds = target._bounds or (np.array(-np.inf), np.array(np.inf))
         space = spaces.from_bounds(
@@ -288,11 +293,30 @@ def _assemble(target: Target, space: Space, split: Split, table: Table | None) -
         call_bytes=probe.call_bytes(split.alpha.code),
         epsilon=split.epsilon,
         repaired=split.repaired and route.derivatives in ("forward", "reverse"),
+        rounded_data=float_dtype() == np.float64
+        and any(leaf.dtype in (np.float32, np.complex64) for leaf in jax.tree.leaves(target._data)),
         **route._asdict(),
     )
 
 
-def _on_device(model: Model) -> Model:
+def factor_as_likelihood(model: Model) -> Model:
+    """The model whose prior is `prior=` alone, and whose likelihood is `log_prior`."""
+    assert model.prior.factors is not None
+    alone, factor = model.prior.factors
+    split = observing.scalar(repaired(factor)[0], model.size)
+    return dataclasses.replace(
+        model,
+        alpha=split.alpha,
+        observation=_on_device(split.observation),
+        prior=dataclasses.replace(model.prior, function=alone, factors=None),
+        highest_order=2,
+        call_bytes=probe.call_bytes(split.alpha.code),
+        rounded_data=False,
+        **probe.choose_route(split.alpha.code, "auto", True)._asdict(),
+    )
+
+
+def _on_device(model: T) -> T:
     """Moves NumPy's arrays once, and not at each call. They stay concrete inside a `jit`."""
     with jax.core.eval_context():
         return jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf), model)

@@ -7,9 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._core.status import Fault, warn
-from .._core.status import reasons as explain
-from .._core.trees import PyTree, float_dtype, is_traced
+from .._core.trees import PyTree, is_traced
 from . import quantities
 from .layout import Layout, array_module, describe, named_leaves
 
@@ -62,9 +60,6 @@ def read_bounds(bounds: Any) -> tuple[tuple[PyTree, PyTree] | None, Axes]:
 
     lower, upper = side(bounds[0], -np.inf), side(bounds[1], np.inf)
     kinds = {path: _kinds(*ends) for path, ends in sides_of(lower, upper).items()}
-    if not is_traced((lower, upper)) and _merge_when_rounded(lower, upper):
-        warn(explain(Fault.ROUNDING)[0])
-        lower = jax.tree.map(lambda x: np.nextafter(np.asarray(x, float_dtype()), -np.inf), lower)
     axes = tuple((path, kind.shape, tuple(kind.ravel().tolist())) for path, kind in kinds.items())
     return (lower, upper), axes if any(kind.any() for kind in kinds.values()) else ()
 
@@ -111,11 +106,6 @@ def sides_of(lower: PyTree, upper: PyTree) -> dict[str, tuple[Any, Any]]:
                 "Give each one entry a parameter."
             )
     return {path: (low[path], high[path]) for path in low}
-
-
-def _merge_when_rounded(lower: PyTree, upper: PyTree) -> bool:
-    sides = [(np.asarray(a), np.asarray(b)) for a, b in sides_of(lower, upper).values()]
-    return any(np.any((a < b) & (a.astype(float_dtype()) == b.astype(float_dtype()))) for a, b in sides)
 
 
 def read_periodic(periodic: Any) -> tuple[str | int, ...]:

@@ -1,0 +1,71 @@
+"""Normalises a `prior` times a `log_prior`, by a run in which the latter is the likelihood."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._atlas.method import Options, Request
+from .._atlas.options import Atlas
+from .._core.batching import Batcher
+from .._core.gradients import frozen
+from .._core.progress import Progress
+from .._core.selecting import choice, shares
+from .._core.stages import stage
+from .._core.status import FATAL, Fault, flag
+from .._target.marginals import NUM_DRAWS
+from .._target.model import Model
+from .._target.target import factor_as_likelihood
+from .assembly import assemble
+from .posterior import Posterior
+from .running import run_atlas
+
+_LEAST_SAMPLES = 20_000
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+class Mass(NamedTuple):
+    """Of the product, before it is normalised."""
+
+    log: Any
+    error: Any
+    status: Any
+
+
+def weigh_prior(
+    model: Model, start: jax.Array, num_samples: int, batcher: Batcher
+) -> tuple[Model, Mass | None]:
+    """The model, whose search may then start from draws of the product, and its mass. No `alpha` is called."""
+    if model.prior.factors is None:
+        return model, None
+    alone = factor_as_likelihood(model)
+    # One key for all, so that like priors cancel in a Bayes factor. As many samples share the run's stages.
+    request = frozen(Request(jax.random.key(0), alone, start, None, False, None, None))
+    options = Options(Atlas(exact=True), max(num_samples, _LEAST_SAMPLES), batcher)
+    draws, atlas = run_atlas(request, options, Progress(False))
+    result = assemble(alone, draws, atlas, jnp.int32(0), batcher)
+    prior = dataclasses.replace(model.prior, factors=None, draws=_resampled(draws.samples, draws.log_weights))
+    mass = Mass(result.log_evidence, result.log_evidence_error, result.diagnostics._status)
+    return dataclasses.replace(model, prior=prior), mass
+
+
+@stage(work="brief")
+def _resampled(theta: jax.Array, log_weights: jax.Array) -> jax.Array:
+    return theta[choice(shares(log_weights), jnp.arange(1, NUM_DRAWS + 1) * _GOLDEN % 1)]
+
+
+def normalised(posterior: Posterior, mass: Mass | None) -> Posterior:
+    if mass is None:
+        return posterior
+    passed_on = FATAL | int(Fault.ROUNDING)
+    status = mass.status & passed_on | flag(Fault.PRIOR_MASS, mass.status & ~passed_on != 0)
+    return dataclasses.replace(
+        posterior,
+        log_evidence=posterior.log_evidence - mass.log,
+        log_evidence_error=jnp.hypot(posterior.log_evidence_error, mass.error),
+        diagnostics=dataclasses.replace(
+            posterior.diagnostics, _status=posterior.diagnostics._status | status
+        ),
+        _log_prior_mass=mass.log,
+    )
