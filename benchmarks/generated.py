@@ -1,8 +1,8 @@
 """Ordinary problems of one to three parameters, made from a seed, with their answers by quadrature in NumPy.
 
-A model is an amplitude times a shape. Four seeds in a row share their form: the shape, the free parameters, the
-priors' families, the noise, the precision and the way in. Every seed has its own scales, offsets, data and
-prior widths, which go up to ten decades beyond the true value.
+A model is an amplitude times a shape. Four seeds in a row share their form: the shape, the free parameters,
+the priors' families, the noise, the precision and the way in. Every seed has its own scales, offsets, data
+and prior widths, which go up to ten decades beyond the true value.
 """
 
 import contextlib
@@ -103,7 +103,7 @@ class Answer(NamedTuple):
     log_evidence: float
 
     def misses(self, other: "Answer") -> tuple[float, float]:
-        """The other's worst error in a mean or a deviation, in deviations, and its error in the log evidence."""
+        """The other's worst error in a mean or a deviation, in deviations, and that of its log evidence."""
         moments = np.abs([other.mean - self.mean, other.sd - self.sd]) / self.sd
         return float(np.max(moments)), float(abs(other.log_evidence - self.log_evidence))
 
@@ -242,7 +242,7 @@ class Problem:
 def _first_edges(problem: Problem, name: str, cells: int) -> np.ndarray:
     """The prior's quantiles, and geometric steps away from the true value and from zero."""
     law, truth = problem.priors[name].in_scipy(), problem.truth[name]
-    tail = np.geomspace(1e-30, 0.01, cells // 8)
+    tail = np.r_[1e-60, np.geomspace(1e-30, 0.01, cells // 8)]
     quantiles = np.r_[law.ppf(tail), law.ppf(np.linspace(0.01, 0.99, cells // 4)), law.isf(tail)]
     low, high, unit = quantiles.min(), quantiles.max(), min(abs(truth), np.ptp(problem.x))
     unit = unit if name == "a" and SHAPES[problem.shape].kinds[0] == "place" else truth
@@ -317,7 +317,7 @@ def _over_amplitude(problem: Problem, grid: dict, is_apart: bool) -> list[np.nda
     results = np.stack([np.full(top.shape, -np.inf), np.zeros(top.shape), np.zeros(top.shape)])
     alive = np.flatnonzero(np.isfinite(top * best * width) & (top > np.nanmax(top) - 200))
     law = problem.priors["size"].in_scipy()
-    tail = np.geomspace(1e-14, 0.02, 12)
+    tail = np.r_[1e-60, np.geomspace(1e-14, 0.02, 12)]
     quantiles = np.r_[law.ppf(tail), law.ppf(np.linspace(0.04, 0.96, 24)), law.isf(tail)]
     for index in np.array_split(alive, len(alive) // 4096 + 1):
         centre, spread = best.ravel()[index, None], width.ravel()[index, None]

@@ -70,7 +70,7 @@ def test_the_bilby_page_with_workers_and_dynestys_keywords(tmp_path, monkeypatch
     np.testing.assert_allclose(
         result.posterior.log_likelihood, stats.norm.logpdf(DOCS_DATA, curves, 0.2).sum(1)
     )
-    assert [path.name for path in (tmp_path / "outdir").iterdir()] == ["label_result.json"]
+    assert [path.name for path in (tmp_path / "outdir").rglob("*.*")] == ["label_result.json"]
 
 
 def test_the_emcee_page():
@@ -130,19 +130,20 @@ def test_any_likelihood_with_a_period_a_constraint_and_a_fixed_value(tmp_path):
     assert result.num_likelihood_evaluations / 2 < likelihood.calls < result.num_likelihood_evaluations + 110
 
 
-def test_a_changed_likelihood_gets_another_checkpoint_and_the_budget_leaves_room(tmp_path, monkeypatch):
-    def stop(*_, checkpoint, max_evaluations, **__):
-        assert 700 < max_evaluations < 800
-        raise InterruptedError(checkpoint)
+def test_a_restart_with_a_new_seed_resumes_but_a_changed_likelihood_does_not(tmp_path, monkeypatch):
+    def stop(key, *_, checkpoint, max_evaluations, **__):
+        assert 700 < max_evaluations < 800  # the rest is for the result's rows
+        checkpoint.touch()
+        raise InterruptedError((checkpoint, str(key)))
 
     monkeypatch.setattr("tangentjax._bilby.sampler.sample", stop)
-    priors, paths = {"x": laws.Uniform(0, 1), "phase": laws.Uniform(0, 6), "width": 0.5}, []
-    for offset in (0.0, 0.0, 1.0):
+    priors, runs = {"x": laws.Uniform(0, 1), "phase": laws.Uniform(0, 6), "width": 0.5}, []
+    for offset, seed in ((0.0, 1), (0.0, 2), (1.0, 1)):
         monkeypatch.setattr(Ring, "offset", offset)
         with pytest.raises(InterruptedError) as caught:
-            bilby.run_sampler(Ring(), priors, outdir=tmp_path, sampler="tangentjax", maxcall=1000)
-        paths += caught.value.args
-    assert paths[0] == paths[1] != paths[2]
+            bilby.run_sampler(Ring(), priors, outdir=tmp_path, sampler="tangentjax", maxcall=1000, seed=seed)
+        runs += caught.value.args
+    assert runs[0] == runs[1] != runs[2]
 
 
 def curve(t, size, rate):
@@ -213,6 +214,21 @@ def test_conditional_and_joint_priors():
         ]
         for values in uniform + ([found["b"] / found["a"]] if "b" in found else []):
             assert stats.kstest(values, "uniform").pvalue > 2 * stats.norm.sf(SIGMAS)
+
+
+def test_a_joint_prior_with_two_modes_and_bounds_is_a_fixed_map_onto_its_law():
+    means, weights = [np.array([0.0, 2]), np.array([3.0, 0])], [0.3, 0.7]
+    law = laws.MultivariateGaussianDist(
+        ["u", "v"], 2, means, covs=[np.eye(2)] * 2, weights=weights, bounds=[(-9, 9), (0, 9)]
+    )
+    space = Space(laws.PriorDict({name: laws.MultivariateGaussian(law, name) for name in "uv"}), ["u", "v"])
+    points = space.draw(np.random.default_rng(0), 4000)
+    np.testing.assert_array_equal(space.values(points), space.values(points))
+    u, v = space.values(points[space.allows(points)]).T
+    kept = weights * stats.norm.sf(0, [2, 0])
+    assert v.min() > 0
+    test = stats.kstest(u, lambda x: stats.norm.cdf(x[:, None], [0, 3]) @ kept / kept.sum())
+    assert test.pvalue > 2 * stats.norm.sf(SIGMAS)
 
 
 def test_constraints_written_for_one_point_and_constraints_that_nothing_meets():

@@ -4,6 +4,7 @@ import types
 
 import diffrax
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -74,6 +75,45 @@ def test_the_noise_the_prior_and_the_likelihood_are_read_anew_too():
     before = densities()
     level = 2.0
     assert (densities() != before).all()
+
+
+def test_an_inner_jits_arrays_belong_to_the_model():
+    for times in (TIMES, 2 * TIMES):
+        target = tj.Target(
+            jax.jit(lambda theta, times=times: theta[0] * jnp.exp(-theta[1] * times)), DATA, SIGMA
+        )
+        expected = stats.norm.logpdf(DATA, INIT[0] * np.exp(-INIT[1] * times), SIGMA).sum()
+        assert target.log_density(INIT) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("kind", [jax.custom_jvp, jax.custom_vjp])
+def test_a_corrected_derivative_rule_is_a_new_model(kind):
+    for factor in (1.0, 2.0):
+        square = kind(lambda x: x * x)
+        if kind is jax.custom_jvp:
+            square.defjvp(lambda x, change, factor=factor: (x[0] * x[0], factor * x[0] * change[0]))
+        else:
+            square.defvjp(lambda x: (x * x, x), lambda x, change, factor=factor: (factor * x * change,))
+        np.testing.assert_allclose(jax.grad(tj.Target(square).log_density)(np.ones(2)), -factor)
+
+
+def test_an_operation_that_no_jax_has_yet_is_run_and_told_apart_by_its_fields():
+    scaling = jax.extend.core.Primitive("scaling")
+    scaling.def_abstract_eval(lambda x, setting: x)
+    lowered = jax.interpreters.mlir.lower_fun(lambda x, setting: setting.gain * x, multiple_results=False)
+    jax.interpreters.mlir.register_lowering(scaling, lowered)
+    jax.interpreters.batching.defvectorized(scaling)
+
+    class Setting:
+        def __init__(self, gain):
+            self.gain = gain
+
+    for gain in (1.0, 2.0):
+        target = decay_target(
+            lambda x, gain=gain: scaling.bind(known.decay(x), setting=Setting(gain)), bounds=None
+        )
+        assert target.log_density(INIT) == pytest.approx(known.decay_log_likelihood(gain * INIT[0], INIT[1]))
+        assert start_of(target, INIT)[0].derivatives == "differences"
 
 
 def in_numpy(theta):

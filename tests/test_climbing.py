@@ -30,7 +30,7 @@ def model_of(alpha, **options):
 
 
 def climb_scattered(model, allowance=10**6, coarsening=1):
-    starts = Starts.untethered(jnp.asarray(SCATTERED), jnp.full(SLOTS, 100))
+    starts = Starts.untethered(jnp.asarray(SCATTERED), jnp.full(SLOTS, 100), jnp.inf)
     return jax.block_until_ready(climb(model, starts, NEVER, allowance, Batcher(coarsening=coarsening)))
 
 
@@ -40,7 +40,10 @@ def test_a_tethered_climb_stops_on_the_crest_and_a_free_one_at_the_top():
     theta, steps = jnp.tile(jnp.array([1.5, 0.1]), (SLOTS, 1)), jnp.full(SLOTS, 6)
     free, held = (
         climb(model, starts, NEVER, 10**6, Batcher())
-        for starts in (Starts.untethered(theta, steps), Starts.tethered(theta, steps, 0 * theta + 2.5))
+        for starts in (
+            Starts.untethered(theta, steps, jnp.inf),
+            Starts.tethered(theta, steps, 0 * theta + 2.5),
+        )
     )
     assert free.local.log_density[0] > -0.01
     assert held.converged.all() and held.calls.jacobian == 2 * SLOTS

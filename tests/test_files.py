@@ -158,16 +158,17 @@ def test_foreign_and_newer_files(tmp_path):
 
 
 def test_a_float64_file_stays_exact_in_float32(posterior, path):
-    with jax.enable_x64(False), pytest.warns(tj.PosteriorWarning, match="float64"):
+    with jax.enable_x64(False):
         loaded = tj.load(path)
     np.testing.assert_array_equal(loaded.samples, np.asarray(posterior.samples), strict=True)
 
 
-def test_a_posterior_whose_target_has_another_precision_names_the_cure(posterior):
-    calls = (posterior.draw, known.KEY), (posterior.log_density, known.INIT), (posterior.with_prior, sum)
-    for call, argument in calls:
-        with jax.enable_x64(False), pytest.raises(ValueError, match=r"float64.*enable_x64\(True\)"):
-            call(argument)
+def test_a_float64_posterior_keeps_its_precision_after_jax_returns_to_float32(posterior):
+    expected = posterior.draw(KEY, known.NUM_SAMPLES).samples, posterior.log_density(known.INIT)
+    with jax.enable_x64(False):
+        found = posterior.draw(KEY, known.NUM_SAMPLES).samples, posterior.log_density(known.INIT)
+    for ours, theirs in zip(found, expected, strict=True):
+        np.testing.assert_array_equal(ours, np.asarray(theirs), strict=True)
 
 
 @pytest.mark.parametrize("version", [1, 2])

@@ -168,6 +168,19 @@ def test_a_checkpoint_of_a_jax_model_knows_its_code(tmp_path):
         upsample(decay_target(lambda theta: 1.1 * known.decay(theta)), checkpoint=tmp_path / "run")
 
 
+def test_a_checkpoint_knows_an_inner_jits_arrays_and_a_derivative_rule(tmp_path):
+    def target(times, slope):
+        scaled = jax.custom_jvp(lambda x: x)
+        scaled.defjvp(lambda x, change: (x[0], slope * change[0]))
+        return decay_target(jax.jit(lambda theta: scaled(theta[0]) * jax.numpy.exp(-theta[1] * times)))
+
+    first = upsample(target(TIMES.copy(), 1.0), checkpoint=tmp_path / "run")
+    assert str(upsample(target(TIMES.copy(), 1.0), checkpoint=tmp_path / "run")) == str(first)
+    for cause, other in {"inner jit": target(2 * TIMES, 1.0), "derivative rule": target(TIMES, 2.0)}.items():
+        with pytest.raises(ValueError, match=f"another .*{cause}"):
+            upsample(other, checkpoint=tmp_path / "run")
+
+
 def test_checkpoints_are_refused_under_a_trace_and_with_projection(tmp_path):
     with pytest.raises(ValueError, match="under jit"):
         jax.jit(lambda key: tj.sample(key, decay_target(), INIT, checkpoint=tmp_path / "run"))(KEY)
@@ -176,14 +189,12 @@ def test_checkpoints_are_refused_under_a_trace_and_with_projection(tmp_path):
     assert not os.listdir(tmp_path)
 
 
-@pytest.mark.parametrize(
-    ("name", "count"), [("1", 2000), ("2", 2000), *((name, 25_000) for name in ("2-large", "3", "4", "5"))]
-)
-def test_the_checkpoint_of_each_format_still_resumes(name, count, tmp_path):
+@pytest.mark.parametrize("version", [5, 6])
+def test_the_checkpoint_of_each_format_still_resumes(version, tmp_path):
     """Never remake these files. Each is the decay fit, stopped while it was refining."""
-    path = shutil.copy(known.SAVED / f"checkpoint-{name}.npz", tmp_path)
+    path = shutil.copy(known.SAVED / f"checkpoint-{version}.npz", tmp_path)
     target = decay_target(data=DATA.round(6))  # the same bits on every machine
-    before, result = spent(path), tj.sample(KEY, target, INIT, count, checkpoint=path)
+    before, result = spent(path), tj.sample(KEY, target, INIT, 25_000, checkpoint=path)
     assert 0 < before < result.diagnostics.alpha_calls
     decay_exact().check(result)
 

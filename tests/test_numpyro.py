@@ -8,10 +8,13 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+import tinygp
 from numpyro import deterministic, factor, handlers, plate, sample
 from numpyro.contrib.control_flow import scan
 from numpyro.distributions import constraints
+from numpyro.infer.reparam import CircularReparam
 from numpyro.infer.util import log_density
+from scipy import stats
 
 import tangentjax as tj
 from tangentjax._target import derivatives
@@ -85,7 +88,23 @@ def states(data=DATA, reverse=False):
     scan(step, 0.0, data, reverse=reverse)
 
 
+def from_tinygp():
+    kernel = tinygp.kernels.Exp(sample("length", dist.Uniform(0.1, 5)))
+    sample("y", tinygp.GaussianProcess(kernel, jnp.asarray(TIMES), diag=0.02).numpyro_dist(), obs=DATA)
+
+
+class Tempered(dist.Normal):
+    def log_prob(self, value):
+        return super().log_prob(value) / 2
+
+
+def subclasses():
+    sample("y", Tempered(curve() + sample("offset", Tempered(0.0, 1.0)), 0.2), obs=DATA)
+
+
 PROGRAMS = {
+    "tinygp": (from_tinygp, "scalar"),
+    "subclasses": (subclasses, "general"),
     "hierarchy": (hierarchy, "squares"),
     "many sites": (many_sites, "squares"),
     "dependent supports": (dependent_supports, "squares"),
@@ -188,6 +207,24 @@ def test_a_programs_factorisations_reach_lapack_one_at_a_time():
     np.testing.assert_allclose(lowered.compile()(points)[0], expected)
 
 
+def test_an_angle_under_circular_reparam_is_periodic_and_normalised():
+    @handlers.reparam(config={"heading": CircularReparam()})
+    def program():
+        sample("y", dist.VonMises(sample("heading", dist.VonMises(2.0, 0.5)), 4.0), obs=3.0)
+
+    model, _ = start_of(tj.Target.from_numpyro(program))
+    assert model.domain.periodic == (True,)
+    theta = np.linspace(model.domain.lower, model.domain.upper, 500, endpoint=False)
+    joint = jnp.exp(jax.vmap(lambda x: model.log_density(x) + model.observation.log_fixed(x))(theta))
+    heading = np.linspace(0, 2 * np.pi, 500, endpoint=False)
+    exact = stats.vonmises.pdf(heading, 0.5, 2.0) * stats.vonmises.pdf(3.0, 4.0, heading)
+    assert joint.mean() * model.domain.width[0] == pytest.approx(exact.mean() * 2 * np.pi)
+
+
+def observing(law, value):
+    return lambda: sample("seen", law(sample("x", dist.Uniform(0.1, 0.9))), obs=np.array(value))
+
+
 def subsampled():
     with numpyro.plate("data", 8, subsample_size=4) as rows:
         sample("y", dist.Normal(sample("x", dist.Normal())), obs=jnp.asarray(DATA)[rows])
@@ -195,10 +232,11 @@ def subsampled():
 
 REFUSED = {
     "site 'k' is discrete.*Sum over it": lambda: sample("k", dist.Poisson(3.0)),
+    "site 'axis'": lambda: sample("axis", dist.ProjectedNormal(jnp.zeros(3))),
     "no latent site": lambda: sample("y", dist.Normal(), obs=DATA),
     "plate 'data' takes a random subsample": subsampled,
     "cannot trace `model`": lambda: np.exp(sample("x", dist.Normal())),
-    "site 'y' observes NaN": lambda: sample(
+    "site 'y' observes 1 value.*NaN": lambda: sample(
         "y", dist.Normal(sample("x", dist.Normal()), validate_args=False), obs=np.where(KEPT, DATA, np.nan)
     ),
 }
@@ -208,3 +246,19 @@ REFUSED = {
 def test_a_program_that_cannot_serve_is_refused(message):
     with pytest.raises((ValueError, TypeError), match=message):
         tj.Target.from_numpyro(REFUSED[message])
+
+
+@pytest.mark.parametrize(
+    ("law", "value"),
+    [
+        (dist.Poisson, [4, -1]),
+        (dist.Poisson, [4, 1.5]),
+        (dist.Bernoulli, [1, 2]),
+        (lambda x: dist.Binomial(3, x), [1, 4]),
+        (dist.LogNormal, [1, -0.5]),
+        (dist.Exponential, [1, -0.5]),
+    ],
+)
+def test_impossible_data_are_refused_by_the_sites_name(law, value):
+    with pytest.raises(ValueError, match="'seen'"):
+        tj.Target.from_numpyro(observing(law, value))

@@ -111,7 +111,7 @@ def test_the_tuned_epsilon_keeps_the_error_small_and_a_large_one_is_flagged():
     tuned = upsample(decay_target(), method=tj.Projection())
     known.decay_exact().check(tuned)
     assert 0 < tuned.diagnostics.error < 0.1
-    with pytest.warns(tj.PosteriorWarning, match="lower `epsilon`"):
+    with pytest.warns(tj.PosteriorWarning, match="Lower `epsilon`"):
         coarse = upsample(decay_target(), method=tj.Projection(float(100 * tuned.diagnostics.epsilon)))
     assert coarse.diagnostics.error > 2 * tuned.diagnostics.error
     assert np.isnan(tuned.log_evidence)

@@ -83,6 +83,8 @@ def _assemble(
     samples = in_user_coordinates(coordinates, draws.samples)
     log_fixed = model.observation.log_fixed(draws.samples[0])
     status |= _rounding(*frozen((model, draws, samples)), ess)
+    if draws.outskirts is not None:
+        status |= draws.outskirts.faults(*frozen((coordinates, samples, draws.log_weights)))
     status |= flag(Fault.NO_WEIGHT, ~jnp.isfinite(log_fixed))
 
     def usable(value: jax.Array) -> jax.Array:

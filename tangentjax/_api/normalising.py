@@ -36,7 +36,7 @@ class Mass(NamedTuple):
 def weigh_prior(
     model: Model, start: jax.Array, num_samples: int, batcher: Batcher
 ) -> tuple[Model, Mass | None]:
-    """The model, whose search may then start from draws of the product, and its mass. No `alpha` is called."""
+    """The model, with draws of the product for its search, and the product's mass. It calls no `alpha`."""
     if model.prior.factors is None:
         return model, None
     alone = factor_as_likelihood(model)

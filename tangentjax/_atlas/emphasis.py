@@ -12,11 +12,15 @@ from .sampling import Batch
 _NEAR, _FAR = 2.0, 6.0  # deviations, between which the emphasis grows
 
 
+def standardised(theta: jax.Array, samples: jax.Array, weights: jax.Array) -> jax.Array:
+    """(n, s) points less the weighted samples' mean, over their standard deviations."""
+    mean = matmul(weights, samples)
+    return nan_to_num((theta - mean) / jnp.sqrt(matmul(weights, (samples - mean) ** 2)))
+
+
 def deviations(theta: jax.Array, batch: Batch, audited: Audited) -> jax.Array:
-    """Of (n, s) points from the posterior's mean, in its standard deviations, as a batch shows both."""
-    weights = shares(jnp.minimum(audited.log_weights, audited.log_mean + 1))
-    mean = matmul(weights, batch.theta)
-    return nan_to_num((theta - mean) / jnp.sqrt(matmul(weights, (batch.theta - mean) ** 2)))
+    """Of (n, s) points from the posterior's mean, as a batch shows it."""
+    return standardised(theta, batch.theta, shares(jnp.minimum(audited.log_weights, audited.log_mean + 1)))
 
 
 def log_emphasis(batch: Batch, audited: Audited) -> jax.Array:

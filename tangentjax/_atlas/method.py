@@ -16,6 +16,7 @@ from .._geometry.base import Base, for_plots
 from .._geometry.charts import chart_cost
 from .._geometry.frame import Frame
 from .._posterior.draws import Draws
+from .._posterior.outskirts import Outskirts
 from .._search import search as searching
 from .._search.region import Region
 from .._search.state import NUM_STARTS, Effort, Search, faults, reach
@@ -142,7 +143,11 @@ def advance(request: Request, options: Options, run: Run, watch: Callable[[Run],
 
 _region = stage(Region.of, work="brief")
 _first = stage(lambda rows: rows[0], work="brief")
-_reach = stage(reach, work="brief")
+
+
+@stage(work="brief")
+def _survey(search: Search, log_evidence: jax.Array) -> tuple[jax.Array, Outskirts]:
+    return reach(search), Outskirts.of(search.peaks, log_evidence)
 
 
 def begin(
@@ -233,7 +238,8 @@ def conclude(request: Request, options: Options, run: Run) -> tuple[Draws, Finis
     num_modes, shares = mode_shares(state.mixture, *place, draws.samples, draws.log_weights)
     draws = dataclasses.replace(draws, num_modes=num_modes, mode_shares=shares)
     if search is not None:
-        draws = dataclasses.replace(draws, search_reach=_reach(search))
+        seen, outskirts = _survey(search, draws.log_evidence)
+        draws = dataclasses.replace(draws, search_reach=seen, outskirts=outskirts)
     if request.base is not None:
         draws = dataclasses.replace(draws, base=for_plots(jax.random.fold_in(request.key, 1), request.base))
     emulator = state.emulator and Trained.of(state.emulator, state.monitor.tuition.widened, emulated_share)

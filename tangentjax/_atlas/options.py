@@ -108,7 +108,7 @@ class Sizes:
 
 
 def _chart_bytes(size: int, shape: tuple[int, int]) -> int:
-    """With its two metrics and its distance's polynomial, twice over, since a step holds the old and the new."""
+    """With its two metrics and its distance's polynomial, twice, since a step holds the old and the new."""
     return 2 * (math.prod(shape) + 2 * size * (size + 1) + num_terms(size, 2)) * float_dtype().itemsize
 
 

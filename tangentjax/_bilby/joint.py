@@ -18,7 +18,7 @@ def laws_in(priors: Any, keys: Sequence[str]) -> list[Any]:
 
 
 def with_fixed_maps(priors: Any, keys: Sequence[str]) -> Any:
-    """A mixture's `rescale` picks its mode at random, so a copy of the priors gets Rosenblatt's (1952) map."""
+    """A mixture's `rescale` picks its mode at random, so a copy of it gets Rosenblatt's (1952) map."""
     if not laws_in(priors, keys):
         return priors
     priors = copy.deepcopy(priors)

@@ -109,6 +109,7 @@ class Space:
         if not kept:
             raise ValueError(
                 f"None of {tried:,} draws from the priors meets the constraints "
-                f"{self.priors.constraint_keys or 'of the bounds'}. Loosen those, or narrow the priors to what they allow."
+                f"{self.priors.constraint_keys or 'of the bounds'}. Loosen those, or narrow the priors to "
+                "what they allow."
             )
         return float(np.log(kept / tried)), float(np.sqrt((1 - kept / tried) / kept))

@@ -126,8 +126,9 @@ _ADVICE: dict[Fault, list[str | tuple[str, str]]] = {
         _REWRITE,
     ],
     Fault.RARE_TAIL: [
-        "A mean or a deviation hangs on a few far samples of little weight, so it is poorly known. Quantiles "
-        "are not affected. Narrow the prior to what is plausible, or raise `num_samples`."
+        "The prior reaches to a poor fit so far away that its trace of mass, too little to be sampled, would "
+        "change a mean or a deviation. Quantiles and the evidence are sound. Narrow the prior to what is "
+        "plausible."
     ],
     Fault.MODE_MISSED: [
         "The chains seldom reach a mode that holds real mass, so the modes' shares are wrong. Use `sample` "

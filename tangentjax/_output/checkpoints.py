@@ -20,7 +20,9 @@ from .slots import padded, trimmed
 FORMAT, VERSION = "tangentjax-checkpoint", 6
 _OLDEST_VERSION = 5  # the first that was released
 _EMULATOR, _DECODES = "building/state/emulator/", "building/state/monitor/tuition/decodes"
-_ADDED_IN_6 = tuple(f"search/{name}" for name in ("climbs", "screened", "trials", "doubtful", "blurred"))
+_ADDED_IN_6 = tuple(
+    f"search/{name}" for name in ("climbs", "screened", "trials", "doubtful", "blurred", "profiled")
+)
 
 
 class Attempt(NamedTuple):
@@ -69,7 +71,7 @@ class Checkpoint:
             is_traced_alike = not is_old and header["jax"] == jax.__version__
         if header["version"] < _OLDEST_VERSION:
             raise ValueError(f"The checkpoint {self._path} is from before the first release. Start anew.")
-        # One model can look different: to another JAX or release, or if it is foreign code that keeps a count.
+        # One model can look different: to another JAX or release, or as foreign code that keeps a count.
         # Then its values decide.
         model = self._request.model
         if is_traced_alike:

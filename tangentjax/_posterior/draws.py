@@ -10,6 +10,7 @@ from .._core.stages import stage
 from .._core.trees import record, static
 from .._target.coordinates import Coordinates
 from .._target.model import Calls
+from .outskirts import Outskirts
 
 
 @record
@@ -26,6 +27,7 @@ class Draws:
     search_reach: Any = float("nan")
     num_modes: Any = 0  # where the method does not count them
     mode_shares: jax.Array | None = None
+    outskirts: Outskirts | None = None
     base: jax.Array | None = None  # some of its points, for plots
     error_ratios: jax.Array | None = None  # the paper's error weights over its weights
 

@@ -15,7 +15,7 @@ from .._core.status import Fault, flag, raise_if_fatal
 from .._core.trees import repeat_while, switch, when
 from .._target.model import Calls, Model
 from . import peaks as catalogue
-from . import scanning, scattering, screening, sweeping, tempering
+from . import profiling, scanning, scattering, screening, sweeping, tempering
 from .climbing import Ends, Starts, step_price
 from .gauging import climb_and_gauge
 from .landmarks import landmarks_of
@@ -24,7 +24,14 @@ from .region import Region
 from .state import Effort, Kind, Particles, Search, Setting, evaluations_left
 
 # The first that is due takes the next step.
-KINDS: tuple[Kind, ...] = (scattering.KIND, screening.KIND, tempering.KIND, sweeping.KIND, screening.IN_DOUBT)
+KINDS: tuple[Kind, ...] = (
+    scattering.KIND,
+    screening.KIND,
+    tempering.KIND,
+    sweeping.KIND,
+    screening.IN_DOUBT,
+    profiling.KIND,
+)
 
 # A step that adds less to the log mass is quiet. A curved sheet shows as many peaks, and each adds some.
 _SLIGHT, _SLIGHT_ON_A_SHEET, _FEW_PEAKS = 0.03, 0.3, 12
@@ -49,6 +56,7 @@ def begin(model: Model, init: jax.Array) -> Search:
         trials=jnp.zeros(()),
         doubtful=zero == 0,
         blurred=zero > 0,
+        profiled=zero > 0,
     )
 
 
@@ -71,7 +79,7 @@ def run(
 
         def climb(state: Search) -> Search:
             ends = climb_and_gauge(model, starts, halving, allowance, batcher)
-            return _archive(state, ends, before.starts, effort)
+            return _archive(state, starts, ends, before.starts, effort)
 
         state = when(is_wanted, climb, state)
         raise_if_fatal(state.status, calls=state.calls)
@@ -112,7 +120,8 @@ def _admit(state: Search, starts: Starts, effort: Effort) -> tuple[Search, Start
 
 
 @stage(work="brief")
-def _archive(state: Search, ends: Ends, earlier_starts: jax.Array, effort: Effort) -> Search:
+def _archive(state: Search, starts: Starts, ends: Ends, earlier_starts: jax.Array, effort: Effort) -> Search:
+    ends = profiling.released(ends, starts)
     old, new = state.peaks, catalogue.with_ends(state.peaks, ends, state.region.domain)
     slight = jnp.where(matter(new.log_mass).sum() > _FEW_PEAKS, _SLIGHT_ON_A_SHEET, _SLIGHT)
     # A new peak adds to both. A climb cut short adds only to the first, and its summit later to the second.

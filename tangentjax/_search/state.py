@@ -105,6 +105,7 @@ class Search(NamedTuple):
     trials: jax.Array  # draws from the prior that the screening is worth
     doubtful: jax.Array  # whether the top is a flat place or a poor fit, or has yet to be looked at
     blurred: jax.Array  # whether rounding hides some landmarks
+    profiled: jax.Array
 
 
 class Setting(NamedTuple):

@@ -252,7 +252,7 @@ def callbacks_in(jaxpr: Jaxpr) -> Iterator[Any]:
 
 
 def arrays_behind(jaxpr: Jaxpr) -> Iterator[np.ndarray]:
-    """Those that are no arguments of it: its literals together, inner constants, and a `BlackBox`'s arrays."""
+    """Those that are not its arguments: its literals as one, inner constants, and a `BlackBox`'s arrays."""
     atoms = (atom for equation in equations(jaxpr) for atom in equation.invars)
     literals = [atom.val for atom in atoms if isinstance(atom, Literal) and is_inexact(atom)]
     yield np.unique([np.real(value) for value in literals if np.ndim(value) == 0])

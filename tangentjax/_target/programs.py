@@ -112,8 +112,9 @@ def _refuse_impossible_data(whole: Program, survey: _Survey) -> None:
     for name, terms in of_sites("log_probs", [name for name in names if not inside[name].all()]).items():
         if (count := (~inside[name] & ~np.isfinite(terms)).sum()) > 0:
             raise ValueError(
-                f"The site {name!r} observes {count} value{'s' * int(count > 1)} that its law cannot give, such "
-                "as NaN or a negative count. Repair those points, or leave them out with numpyro.handlers.mask."
+                f"The site {name!r} observes {count} value{'s' * int(count > 1)} that its law cannot give, "
+                "such as NaN or a negative count. Repair those points, or leave them out with "
+                "numpyro.handlers.mask."
             )
 
 

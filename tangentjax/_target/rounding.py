@@ -61,9 +61,13 @@ def _check(model: Model, theta: jax.Array) -> jax.Array:
         lambda trial: _jittered(traced.jaxpr, inputs, trial, itertools.count())[0],
         jnp.arange(1 + _TRIALS, dtype=jnp.uint32),
     )
-    changes = jnp.nan_to_num(values[1:] - values[0], posinf=0, neginf=0)
+    changes = values[1:] - values[0]
+    # A peak beside a wall may cross it now and then. That is reason to try float64, but none to give up.
+    vanishes = ~jnp.isfinite(changes) & jnp.isfinite(values[0])
+    is_broken = vanishes.any() if theta.dtype == np.float32 else vanishes.all()
+    spread = _USUAL_ERROR * jnp.sqrt((jnp.nan_to_num(changes, posinf=0, neginf=0) ** 2).mean())
     fault, limit = _LIMITS[float_dtype().name]
-    return flag(fault, _USUAL_ERROR * jnp.sqrt((changes**2).mean()) > limit)
+    return flag(fault, is_broken | (spread > limit))
 
 
 def _jittered(jaxpr: Jaxpr, inputs: Sequence[Any], trial: jax.Array, places: Any) -> list[Any]:

@@ -73,8 +73,9 @@ def marginal_of(site: Site) -> Marginal:
         return marginals.with_density(circle, jnp.zeros_like)
     if isinstance(law.support, type(dist.constraints.sphere)):
         raise ValueError(
-            f"The latent site {site['name']!r} lies on a sphere, which has no coordinates without a seam. Wrap "
-            f"the program as NUTS needs it too: reparam(model, {{{site['name']!r}: ProjectedNormalReparam()}})."
+            f"The latent site {site['name']!r} lies on a sphere, which has no coordinates without a seam. "
+            "Wrap the program as NUTS needs it too: "
+            f"reparam(model, {{{site['name']!r}: ProjectedNormalReparam()}})."
         )
     with naming(site):
         return numpyro_laws.marginal(law, shape)
@@ -92,8 +93,9 @@ def naming(site: Site) -> Iterator[None]:
         yield
     except (NotImplementedError, AttributeError) as error:
         raise ValueError(
-            f"The site {site['name']!r} cannot be used, since its {type(site['fn']).__name__} raised {error!r}. "
-            "A law needs a `log_prob`, and a latent one also a `support` that NumPyro's `biject_to` knows."
+            f"The site {site['name']!r} cannot be used, since its {type(site['fn']).__name__} raised "
+            f"{error!r}. A law needs a `log_prob`, and a latent one also a `support` that NumPyro's "
+            "`biject_to` knows."
         ) from error
 
 

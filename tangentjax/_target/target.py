@@ -139,8 +139,8 @@ class Target:
     def log_density(self, theta: PyTree) -> jax.Array:
         """The normalised log likelihood plus the log prior; -inf outside the bounds or where `alpha` is NaN.
 
-        It can be jitted, vmapped and differentiated, and so passed to another sampler as it is. It is in JAX's
-        own precision, and a `log_prior` counts as it was given.
+        It can be jitted, vmapped and differentiated, and so passed to another sampler as it is. It is in
+        JAX's own precision, and a `log_prior` counts as it was given.
 
         Args:
             theta: The parameters. Entries of a tree that are fixed or deterministic may be left out.

@@ -1,0 +1,48 @@
+"""Mass too faint to be sampled, which can still be so far away that it sets a mean or a deviation.
+
+A vague prior's plateau is the usual one: a billionth of the mass, a million deviations out.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core.status import Fault, flag
+from .._search.peaks import Peaks, log_volumes, offsets_from
+from .._target.coordinates import Coordinates
+from .._target.domain import Domain
+from .samples import WeightedSamples
+
+# Of a variance. That moves a deviation by 0.025, which leaves room for the error of Laplace's approximation.
+_LARGEST_SHARE = 0.05
+_NEAR = 8.0  # deviations, within which the atlas's own checks apply
+_GROUPS = 8  # of samples, each of which must get halfway to a place for it to count as sampled
+
+
+class Outskirts(NamedTuple):
+    """The places where the search's climbs ended."""
+
+    theta: jax.Array  # (n, s), in working coordinates
+    log_share: jax.Array  # of the evidence, by Laplace's approximation
+
+    @classmethod
+    def of(cls, peaks: Peaks, log_evidence: jax.Array) -> "Outskirts":
+        return cls(peaks.local.theta, peaks.local.log_density + log_volumes(peaks.local) - log_evidence)
+
+    def faults(self, coordinates: Coordinates, flat: jax.Array, log_weights: jax.Array) -> jax.Array:
+        """`flat` has the samples in the user's coordinates, in which the moments are reported."""
+        box, free = coordinates.user_domain, np.setdiff1d(np.arange(flat.shape[1]), coordinates.derived)
+        box = Domain(box.lower[free], box.upper[free], tuple(box.periodic[index] for index in free))
+        samples = WeightedSamples(flat[:, free], log_weights, None, box, None)  # type: ignore[arg-type]
+        (mean, seen), deviation = samples._centred(), samples._std()
+        offsets = offsets_from(mean, jax.vmap(coordinates.to_free)(self.theta)[:, free], box)
+
+        groups = min(_GROUPS, len(seen))
+        seen = seen[: len(seen) // groups * groups].reshape(-1, groups, len(free))
+        beyond = (offsets / 2 > seen.max(0).min(0)) | (offsets / 2 < seen.min(0).max(0))
+        log_far = jnp.log(jnp.abs(offsets)) - jnp.log(deviation)
+        # One plateau is listed once for each climb that ended on it, so a sum would overstate it.
+        counts = self.log_share[:, None] + 2 * log_far > np.log(_LARGEST_SHARE).item()
+        return flag(Fault.RARE_TAIL, (beyond & counts & (log_far > np.log(_NEAR).item())).any())

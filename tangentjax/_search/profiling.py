@@ -1,0 +1,79 @@
+"""The last starts: likelihood profiles, from the leading peaks out to the prior's ends.
+
+One parameter is pinned far away, and the others climb. That finds a ridge which runs on for decades under a
+vague prior, and has no peak of its own.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core.batching import Batcher
+from .._core.factoring import invert_lower
+from .._core.lean import nan_to_num, running_sum
+from .._core.linalg import largest, transpose
+from .._core.stages import stage
+from .._geometry.local import conditional_scale
+from .climbing import NEVER, SLOTS, STEPS, USUAL_STEPS, Ends, Starts, step_allowance, step_price
+from .state import Effort, Kind, Proposal, Search, Setting, evaluations_left
+
+_ORIGINS = 6  # the heaviest summits
+_NEAREST = 16.0  # widths of the leading peak; the atlas's own draws and scouts reach that far
+_SPACING = 0.75  # in the log of the distance, at the closest
+_TAIL = 1e-3  # of the region, beyond each end
+_PIN = 1e6  # over the peak's width
+_SHARE = 8  # the profiles may take one part in so many of the evaluations that are left
+_TOLERANCE = 0.3  # in log density
+
+
+def _is_due(state: Search, effort: Effort, price: Any, batcher: Batcher) -> jax.Array:
+    return ~state.profiled & state.peaks.exist
+
+
+def _propose(setting: Setting, state: Search) -> Proposal:
+    return _pin(state, setting.effort, step_price(setting.model), step_allowance(setting.model, STEPS))
+
+
+@stage(work="brief")
+def _pin(state: Search, effort: Effort, price: Any, steps: Any) -> Proposal:
+    """The starts are evenly spaced in the log of the distance, both ways along all axes from each origin."""
+    region, peaks, size, slot = state.region, state.peaks, len(state.resolution), jnp.arange(SLOTS)
+    narrowest = conditional_scale(peaks.local.root[0])
+    widths = narrowest * jnp.linalg.norm(invert_lower(transpose(peaks.local.root[0] * narrowest)), axis=0)
+    depths = (peaks.log_mass[0] - jnp.where(peaks.hits > 0, peaks.log_mass, -jnp.inf)).at[0].set(0)
+    chosen = largest(-depths, _ORIGINS)
+    origins = peaks.local.theta[chosen]
+    ends = region.at(jnp.zeros((2, size)) + np.array([[_TAIL], [1 - _TAIL]]))
+    room = jnp.stack([origins - ends[0], ends[1] - origins], 1) * ~region.domain.wraps
+    # A level ridge's part in a variance grows as the cube of its length, so a low one counts only far out.
+    nearest = jnp.maximum(depths[chosen, None, None] / 3, np.log(_NEAREST).item())
+    lengths = jnp.maximum(nan_to_num(jnp.log(room / widths) - nearest), 0).ravel()
+    total = running_sum(lengths)
+    affordable = evaluations_left(state, effort) // (_SHARE * USUAL_STEPS * price)
+    count = jnp.minimum(jnp.round(total[-1] / _SPACING), jnp.minimum(affordable, SLOTS))
+
+    spacing = total[-1] / jnp.maximum(count, 1)
+    place = jnp.minimum(slot + 0.5, count - 0.5) * spacing
+    way = jnp.minimum((place[:, None] > total).sum(1), len(total) - 1)
+    distance = (room.ravel()[way] * jnp.exp(place - total[way]))[:, None]
+    pinned = (jnp.arange(size) == (way % size)[:, None]) & (slot < count)[:, None]
+    starts = Starts(
+        origins[way // (2 * size)] + jnp.where(pinned, distance * (way // size % 2 * 2 - 1)[:, None], 0),
+        jnp.int32(steps * (slot < count)),
+        jnp.where(pinned, _PIN / narrowest, 0),
+        jnp.full(SLOTS, _TOLERANCE, origins.dtype),
+        jnp.where(pinned, distance * _SPACING / (2 * np.pi) ** 0.5, widths),
+    )
+    return Proposal(state._replace(profiled=jnp.array(True)), starts, jnp.int32(NEVER))
+
+
+def released(ends: Ends, starts: Starts) -> Ends:
+    """A pinned climb's end is no summit. It stands for its own stretch of the ridge."""
+    pinned, root = starts.tether > 0, ends.local.root
+    root = root * jnp.where(pinned, conditional_scale(root) / starts.size, 1)[:, None]
+    return ends._replace(local=ends.local._replace(root=root), converged=ends.converged & ~pinned.any(1))
+
+
+KIND = Kind(_is_due, _propose)

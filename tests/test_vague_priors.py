@@ -1,0 +1,95 @@
+"""The search where the model is constant over nearly all of the prior, or the mass fills little of it."""
+
+import warnings
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import tangentjax as tj
+from benchmarks.ordinary import attempt
+
+from . import known
+from .known import DATA, SIGMAS, TIMES, decay_target, sample
+
+LOUD = 2 * np.exp(-0.8 * TIMES) + 0.05 * known.NOISE
+
+
+def in_numpy(theta):
+    return theta[0] * np.exp(-theta[1] * TIMES)
+
+
+@pytest.mark.parametrize("alpha", [known.decay, tj.BlackBox(in_numpy, DATA)], ids=["JAX", "BlackBox"])
+@pytest.mark.parametrize("top", [1e3, 1e6, 1e10])
+def test_the_only_peak_on_a_plateau(alpha, top):
+    exact = known.Exact(
+        lambda size, rate: stats.norm.logpdf(LOUD, size * np.exp(-rate * TIMES), 0.05).sum(1),
+        ([1, 0.3], [3, 1.4]),
+    )
+    result = sample(tj.Target(alpha, LOUD, 0.05, bounds=(np.zeros(2), np.array([4, top]))), None)
+    exact.check(result)
+    known.check_evidence(result, exact.log_integral - np.log(4 * top))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_narrow_mode_beside_a_wide_one(seed):
+    centres, widths = (
+        np.random.default_rng(100 + seed).uniform(0.25, 0.75, (2, 4)),
+        np.array([[0.05], [0.01]]),
+    )
+
+    def log_likelihood(x):
+        return jax.nn.logsumexp(jax.scipy.stats.norm.logpdf(x, centres, widths).sum(1))
+
+    result = sample(tj.Target.from_log_likelihood(log_likelihood, prior=[(0, 1)] * 4), None)
+    known.check_evidence(result, np.log(2))
+
+
+def far_bump(log_share, distance):
+    """A standard normal, and a faint copy of it as wide as it is far."""
+    centres, widths = np.array([[0, 0], [distance, 0]]), np.array([[1, 1], [distance / 8, 1]])
+    log_shares = np.array([0, log_share])
+
+    def log_likelihood(x):
+        return jax.nn.logsumexp(log_shares + jax.scipy.stats.norm.logpdf(x, centres, widths).sum(1))
+
+    return tj.Target.from_log_likelihood(log_likelihood, bounds=([-8, -8], [2 * distance, 8]))
+
+
+def test_a_trace_of_mass_that_is_far_enough_to_set_a_deviation_is_flagged():
+    with pytest.warns(tj.PosteriorWarning, match="trace of mass.*Narrow the prior"):
+        sample(far_bump(-25.0, 1e6), np.ones(2))
+    assert sample(far_bump(-45.0, 1e6), np.ones(2)).diagnostics.ok
+
+
+def test_a_faint_far_mode_keeps_enough_samples_for_its_part_in_a_deviation():
+    share, distance = 2e-5, 300.0
+    result = sample(far_bump(np.log(share), distance), np.ones(2))
+    far = np.asarray(result.weights)[result.samples[:, 0] > 20]
+    count = far.sum() ** 2 / (far**2).sum()
+    assert count > 100  # by its weight alone it would keep none
+    variance = share * distance**2 * (1 + 1 / 64)
+    assert abs(result.std()[0] ** 2 - 1 - variance) < SIGMAS * variance / np.sqrt(count)
+
+
+def test_the_reach_shrinks_with_the_budget_and_is_printed():
+    free, frugal = sample(decay_target()), sample(decay_target(), max_evaluations=2000)
+    assert 0 < free.diagnostics.search_reach < 0.01 < frugal.diagnostics.search_reach < 1
+    assert "search" in str(free)
+
+
+def test_fewer_starts_never_turn_a_flag_into_ok():
+    target = tj.Target(known.decay, LOUD, 0.05, bounds=(np.zeros(2), np.array([4, 1e6])))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", tj.PosteriorWarning)
+        results = [sample(target, None, num_starts=count) for count in (1, 4, 24, 10_000)]
+    verdicts = [bool(result.diagnostics.ok) for result in results]
+    assert verdicts == sorted(verdicts) and verdicts[-1] > verdicts[0]
+    assert "num_starts" in " ".join(results[0].diagnostics.reasons)
+    np.testing.assert_array_equal(results[-1].samples, sample(target, None).samples)
+
+
+@pytest.mark.parametrize("seed", [36, 37, 48, 52])
+def test_a_generated_problem(seed):
+    assert attempt(seed)["verdict"] == "right and ok"
