@@ -39,6 +39,10 @@ class Request(NamedTuple):
     def seeds(self, default: int = 3) -> range:
         return range(self.num_seeds or default)
 
+    def without_numbers(self) -> tuple["Request", list[int]]:
+        words = tuple(name for name in self.names if not name.isdigit())
+        return self._replace(names=words), [int(name) for name in self.names if name.isdigit()]
+
     def select(self, *groups: Iterable[str]) -> list[list[str]]:
         """The named members of each group, or all of a group from which none is named."""
         known = [name for group in groups for name in group]
@@ -173,6 +177,13 @@ def cell(value) -> str:
     if np.isnan(value):
         return "-"
     return f"{float(value):,.0f}" if abs(value) >= 100 else f"{float(value):.3g}"
+
+
+def footprint() -> dict[str, int]:
+    """Of this process, on Linux."""
+    pages = int(Path("/proc/self/statm").read_text().split()[1])
+    maps = Path("/proc/self/maps").read_text().count("\n")
+    return {"megabytes": pages * os.sysconf("SC_PAGE_SIZE") >> 20, "maps": maps}
 
 
 def cores() -> int:

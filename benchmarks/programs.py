@@ -1,6 +1,7 @@
 """Ten posteriordb programs: the distance from Stan's draws, and an effective sample's cost beside NUTS's.
 
 NUTS is NumPyro's, with a dense mass matrix. Its runs are recorded, and repeated only when `nuts` is named.
+A number among the names is our `max_evaluations`.
 """
 
 import jax
@@ -27,7 +28,7 @@ def nuts_cost(model, data: dict, acceptance: float) -> float:
     return 2 * gradients / min(np.min(numpyro.diagnostics.effective_sample_size(np.array(x))) for x in sites)
 
 
-def rows(names: list[str], samplers: list[str], request: Request):
+def rows(names: list[str], samplers: list[str], budget: int | None, request: Request):
     programs, ratios = shared("programs"), []
     for name in names:
         jax.clear_caches()
@@ -41,7 +42,8 @@ def rows(names: list[str], samplers: list[str], request: Request):
             yield name, *[""] * 6, *theirs, "", ""
             continue
         for seed in request.seeds(1):
-            posterior, seconds = timed(tj.sample, jax.random.key(seed), tj.Target.from_numpyro(model, data))
+            target = tj.Target.from_numpyro(model, data)
+            posterior, seconds = timed(tj.sample, jax.random.key(seed), target, max_evaluations=budget)
             report, cost = posterior.diagnostics, evaluations(posterior)
             distance = programs.distance(posterior.samples, np.asarray(posterior.weights), data)
             ratios.append(theirs * float(report.ess) / cost)
@@ -61,8 +63,10 @@ def rows(names: list[str], samplers: list[str], request: Request):
 
 
 def main(request: Request):
+    request, budgets = request.without_numbers()
+    budget = min(budgets, default=None)
     names, samplers = request.select(shared("programs").PROGRAMS, ("ours", "nuts"))
     header = ["program", "distance", "ok", "seconds", "evaluations", "ESS", "evaluations / ESS"]
     header += [f"{column} at {level}" for column in ("NUTS", "times fewer") for level in ACCEPTANCES]
     title = "Largest Kolmogorov distance, and cost beside NUTS at two target acceptance rates"
-    table(title, header, rows(names, samplers, request))
+    table(title, header, rows(names, samplers, budget, request))

@@ -29,7 +29,7 @@ def test_moments_and_evidence(posterior):
 
 @pytest.mark.parametrize("method", [tj.Atlas(order=1), tj.Atlas(exact=True)], ids=["first order", "exact"])
 def test_other_settings(method):
-    result = upsample(decay_target(), method=method)
+    result = upsample(decay_target(), method=method, max_evaluations=100_000)  # which keeps the search short
     decay_exact().check(result)
     assert (result.diagnostics.hessian_calls == 0) == (method.order == 1)
     assert (result.diagnostics.alpha_calls > known.NUM_SAMPLES) == method.exact

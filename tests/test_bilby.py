@@ -52,7 +52,7 @@ def test_bilby_finds_the_sampler():
     assert metadata.entry_points(group="bilby.samplers")["tangentjax"].load() is Tangentjax
 
 
-@pytest.mark.filterwarnings("ignore:os.fork")  # earlier tests have started JAX, which the workers never call
+@pytest.mark.filterwarnings("ignore:.*fork")  # earlier tests have started JAX, which the workers never call
 @pytest.mark.slow
 def test_the_bilby_page_with_workers_and_dynestys_keywords(tmp_path, monkeypatch):
     script = example("from-bilby.md").replace("nlive=500", "nlive=500, dlogz=0.1, sample='rwalk', npool=2")

@@ -20,7 +20,6 @@ from tangentjax._target.observation import General
 from tangentjax._target.program import Program
 
 from .known import (
-    AMPLE_BUDGET,
     KEY,
     SAVED,
     check_evidence,
@@ -51,7 +50,7 @@ def folded_target(alpha=lambda theta: MIXING @ unfolded(theta)):
     return tj.Target(alpha, DATA, 1.0, bounds=(np.full(SIZE, -SIDE / 2), SIDE / 2))
 
 
-def run(target=None, max_evaluations=AMPLE_BUDGET, **options):
+def run(target=None, max_evaluations=200_000, **options):
     target = target or folded_target()
     return tj.upsample(KEY, target, exact_draws(), NUM_SAMPLES, max_evaluations=max_evaluations, **options)
 

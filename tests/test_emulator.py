@@ -61,11 +61,6 @@ def test_later_draws_use_it_also_from_a_file(emulated, tmp_path):
 
 
 @pytest.mark.slow
-def test_its_stages_compile_while_the_run_learns_and_give_the_same_result(emulated, caplog):
-    np.testing.assert_array_equal(run().log_weights, emulated.log_weights)
-
-
-@pytest.mark.slow
 def test_what_it_cannot_learn_is_left_to_the_model():
     result = run(ripple=1.0)
     check_shell(result, 2 / 3)

@@ -171,10 +171,26 @@ def test_a_float64_posterior_keeps_its_precision_after_jax_returns_to_float32(po
         np.testing.assert_array_equal(ours, np.asarray(theirs), strict=True)
 
 
-@pytest.mark.parametrize("version", [1, 2])
-def test_the_file_of_each_format_still_opens_whole(version):
-    """Never remake these files: they stand for those that users saved. Each is the decay fit, by name."""
-    fixture = known.SAVED / f"format-{version}.npz"
+def test_the_file_of_format_4_still_opens_whole():
+    """Never remake it. It is the decay fit, with a constraint that leaves a quarter of the prior."""
+    target = decay_target(
+        bounds=None, prior=[(0, 4), (0, 4)], log_prior=lambda x: jnp.where(x[1] < x[0] / 2, 0, -jnp.inf)
+    )
+    loaded = tj.load(known.SAVED / "format-4.npz", target)
+    with np.load(known.SAVED / "format-4.npz") as stored:
+        np.testing.assert_array_equal(loaded.samples, stored["samples"])
+        assert loaded.diagnostics.search_reach == stored["diagnostics/search_reach"] < 1
+    more = loaded.draw(KEY, known.NUM_SAMPLES)
+    assert more.diagnostics.ok
+    assert abs(more.log_evidence - loaded.log_evidence) < known.SIGMAS * loaded.log_evidence_error
+    assert loaded._log_prior_mass == pytest.approx(
+        np.log(1 / 4), abs=known.SIGMAS * loaded.log_evidence_error
+    )
+
+
+def test_the_file_of_format_1_still_opens_whole():
+    """Never remake it: it stands for those that users saved. It is the decay fit, by name."""
+    fixture = known.SAVED / "format-1.npz"
     loaded, exact = tj.load(fixture), known.decay_exact()
     with np.load(fixture) as stored:
         np.testing.assert_array_equal(loaded.samples["size"], stored["samples"][:, 1])

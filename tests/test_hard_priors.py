@@ -81,7 +81,7 @@ def test_a_constraint_beside_a_prior_is_normalised(constant, tmp_path):
         lambda size, rate: np.where((rate < size / 2)[:, 0], known.decay_log_likelihood(size, rate), -np.inf),
         cells=1000,
     )
-    result = sample(target)
+    result = sample(target, None)
     exact.check(result)
     known.check_evidence(result, exact.log_integral - np.log(4))
     result.save(tmp_path / "fit")

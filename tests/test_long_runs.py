@@ -93,7 +93,7 @@ def test_a_run_that_is_killed_five_times_ends_as_an_unbroken_one(tmp_path):
         process = known.start_python(KILLED, path, int(moment * total) - before)
         output, _ = process.communicate(timeout=400)
         assert process.returncode == -signal.SIGKILL, output
-        assert int(moment * total) - spent(path) < 800  # the dearest round
+        assert int(moment * total) - spent(path) < 3000  # the dearest round: the screening, with its climbs
     before = spent(path)
     resumed = sample(counted_target(), checkpoint=path)
     assert MODEL.calls == total - before + 1
@@ -124,9 +124,9 @@ def fail():
 def test_a_model_that_raises_and_a_full_disk_lose_nothing(tmp_path, monkeypatch):
     path = tmp_path / "run"
     with pytest.raises(Exception, match="at the parameters"):
-        sample(counted_target(last=2000, interrupt=fail), checkpoint=path)
+        sample(counted_target(last=4000, interrupt=fail), checkpoint=path)
     saved = path.read_bytes()
-    assert spent(path) > 1200
+    assert spent(path) > 3200
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
         patch.setattr(np, "savez", lambda *_, **__: fail())
         sample(counted_target(), checkpoint=path)

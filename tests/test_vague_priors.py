@@ -3,6 +3,7 @@
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
@@ -58,9 +59,19 @@ def far_bump(log_share, distance):
 
 
 def test_a_trace_of_mass_that_is_far_enough_to_set_a_deviation_is_flagged():
-    with pytest.warns(tj.PosteriorWarning, match="trace of mass.*Narrow the prior"):
+    with pytest.warns(tj.PosteriorWarning, match="mass far out.*Narrow the prior"):
         sample(far_bump(-25.0, 1e6), np.ones(2))
     assert sample(far_bump(-45.0, 1e6), np.ones(2)).diagnostics.ok
+
+
+def test_so_is_a_ridge_without_a_peak():
+    """Along it the density falls as the square of the distance, so the variance lies at the prior's end."""
+
+    def log_likelihood(x):
+        return jnp.logaddexp(-(x[0] ** 2) / 2, -12 - jnp.log1p(x[0] ** 2)) - x[1] ** 2 / 2
+
+    with pytest.warns(tj.PosteriorWarning, match="mass far out"):
+        sample(tj.Target.from_log_likelihood(log_likelihood, bounds=([-8, -8], [1e8, 8])), np.ones(2))
 
 
 def test_a_faint_far_mode_keeps_enough_samples_for_its_part_in_a_deviation():

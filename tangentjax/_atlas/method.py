@@ -147,7 +147,7 @@ _first = stage(lambda rows: rows[0], work="brief")
 
 @stage(work="brief")
 def _survey(search: Search, log_evidence: jax.Array) -> tuple[jax.Array, Outskirts]:
-    return reach(search), Outskirts.of(search.peaks, log_evidence)
+    return reach(search), Outskirts.of(search, log_evidence)
 
 
 def begin(

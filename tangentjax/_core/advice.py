@@ -126,9 +126,9 @@ _ADVICE: dict[Fault, list[str | tuple[str, str]]] = {
         _REWRITE,
     ],
     Fault.RARE_TAIL: [
-        "The prior reaches to a poor fit so far away that its trace of mass, too little to be sampled, would "
-        "change a mean or a deviation. Quantiles and the evidence are sound. Narrow the prior to what is "
-        "plausible."
+        "There is mass far out in the prior which the samples do not reach, and which would change a mean "
+        "or a deviation. It is usually a mere trace, on which no quantile depends. Narrow the prior to "
+        "what is plausible."
     ],
     Fault.MODE_MISSED: [
         "The chains seldom reach a mode that holds real mass, so the modes' shares are wrong. Use `sample` "

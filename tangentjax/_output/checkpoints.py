@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,9 +21,7 @@ from .slots import padded, trimmed
 FORMAT, VERSION = "tangentjax-checkpoint", 6
 _OLDEST_VERSION = 5  # the first that was released
 _EMULATOR, _DECODES = "building/state/emulator/", "building/state/monitor/tuition/decodes"
-_ADDED_IN_6 = tuple(
-    f"search/{name}" for name in ("climbs", "screened", "trials", "doubtful", "blurred", "profiled")
-)
+_ADDED_IN_6 = re.compile("search/(climbs|screened|trials|doubtful|blurred|profiled|ridges/.*)")
 
 
 class Attempt(NamedTuple):
@@ -122,7 +121,9 @@ class Checkpoint:
             if all(np.shape(arrays.get(name, 0))[:1] <= like.shape[:1] for name, like in likes.items()):
                 break
         if header["version"] < 6:
-            arrays = dict.fromkeys(_ADDED_IN_6, np.zeros(())) | arrays
+            arrays = arrays | {
+                name: np.zeros(x.shape) for name, x in likes.items() if _ADDED_IN_6.fullmatch(name)
+            }
         leaves = [padded(arrays[name], like.shape).astype(like.dtype) for name, like in likes.items()]
         run = jax.tree.unflatten(
             jax.tree.structure(resuming.with_functions(shapes, None)), jax.device_put(leaves)

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.status import Fault, flag
-from .._search.peaks import Peaks, log_volumes, offsets_from
+from .._search.peaks import log_volumes, offsets_from
+from .._search.state import Search
 from .._target.coordinates import Coordinates
 from .._target.domain import Domain
 from .samples import WeightedSamples
@@ -28,8 +29,13 @@ class Outskirts(NamedTuple):
     log_share: jax.Array  # of the evidence, by Laplace's approximation
 
     @classmethod
-    def of(cls, peaks: Peaks, log_evidence: jax.Array) -> "Outskirts":
-        return cls(peaks.local.theta, peaks.local.log_density + log_volumes(peaks.local) - log_evidence)
+    def of(cls, search: Search, log_evidence: jax.Array) -> "Outskirts":
+        peaks, ridges = search.peaks.local, search.ridges
+        log_masses = (
+            peaks.log_density + log_volumes(peaks),
+            jnp.where(search.profiled, ridges.log_mass, -jnp.inf),
+        )
+        return cls(jnp.vstack([peaks.theta, ridges.theta]), jnp.concatenate(log_masses) - log_evidence)
 
     def faults(self, coordinates: Coordinates, flat: jax.Array, log_weights: jax.Array) -> jax.Array:
         """`flat` has the samples in the user's coordinates, in which the moments are reported."""
@@ -45,4 +51,6 @@ class Outskirts(NamedTuple):
         log_far = jnp.log(jnp.abs(offsets)) - jnp.log(deviation)
         # One plateau is listed once for each climb that ended on it, so a sum would overstate it.
         counts = self.log_share[:, None] + 2 * log_far > np.log(_LARGEST_SHARE).item()
-        return flag(Fault.RARE_TAIL, (beyond & counts & (log_far > np.log(_NEAR).item())).any())
+        return flag(
+            Fault.RARE_TAIL, (beyond & counts & (log_far > np.log(_NEAR).item()) & (deviation > 0)).any()
+        )

@@ -15,9 +15,11 @@ from .._core.factoring import invert_lower
 from .._core.lean import nan_to_num, running_sum
 from .._core.linalg import largest, transpose
 from .._core.stages import stage
+from .._core.trees import choose
 from .._geometry.local import conditional_scale
 from .climbing import NEVER, SLOTS, STEPS, USUAL_STEPS, Ends, Starts, step_allowance, step_price
-from .state import Effort, Kind, Proposal, Search, Setting, evaluations_left
+from .peaks import log_volumes
+from .state import Effort, Kind, Proposal, Ridges, Search, Setting, evaluations_left
 
 _ORIGINS = 6  # the heaviest summits
 _NEAREST = 16.0  # widths of the leading peak; the atlas's own draws and scouts reach that far
@@ -69,11 +71,16 @@ def _pin(state: Search, effort: Effort, price: Any, steps: Any) -> Proposal:
     return Proposal(state._replace(profiled=jnp.array(True)), starts, jnp.int32(NEVER))
 
 
-def released(ends: Ends, starts: Starts) -> Ends:
-    """A pinned climb's end is no summit. It stands for its own stretch of the ridge."""
-    pinned, root = starts.tether > 0, ends.local.root
-    root = root * jnp.where(pinned, conditional_scale(root) / starts.size, 1)[:, None]
-    return ends._replace(local=ends.local._replace(root=root), converged=ends.converged & ~pinned.any(1))
+def set_aside(state: Search, starts: Starts, ends: Ends) -> tuple[Ridges, Ends]:
+    """Pinned ends are no peaks, and would crowd the atlas's first charts. One above every peak is a find."""
+    on_axis, local = starts.tether > 0, ends.local
+    pinned, scale = on_axis.any(1), conditional_scale(local.root)
+    local = local._replace(root=local.root * jnp.where(on_axis, scale / starts.size, 1)[:, None])
+    log_mass = jnp.where(pinned & local.is_finite(), local.log_density + log_volumes(local), -jnp.inf)
+    lower = pinned & (local.log_density <= state.peaks.local.log_density.max())
+    local = local._replace(log_density=jnp.where(lower, -jnp.inf, local.log_density))
+    ridges = choose(pinned.any(), Ridges(local.theta, log_mass), state.ridges)
+    return ridges, ends._replace(local=local, converged=ends.converged & ~pinned)
 
 
 KIND = Kind(_is_due, _propose)

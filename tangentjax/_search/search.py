@@ -21,7 +21,7 @@ from .gauging import climb_and_gauge
 from .landmarks import landmarks_of
 from .peaks import Peaks, matter
 from .region import Region
-from .state import Effort, Kind, Particles, Search, Setting, evaluations_left
+from .state import Effort, Kind, Particles, Ridges, Search, Setting, evaluations_left
 
 # The first that is due takes the next step.
 KINDS: tuple[Kind, ...] = (
@@ -57,6 +57,7 @@ def begin(model: Model, init: jax.Array) -> Search:
         doubtful=zero == 0,
         blurred=zero > 0,
         profiled=zero > 0,
+        ridges=Ridges.none(inside),
     )
 
 
@@ -121,7 +122,7 @@ def _admit(state: Search, starts: Starts, effort: Effort) -> tuple[Search, Start
 
 @stage(work="brief")
 def _archive(state: Search, starts: Starts, ends: Ends, earlier_starts: jax.Array, effort: Effort) -> Search:
-    ends = profiling.released(ends, starts)
+    ridges, ends = profiling.set_aside(state, starts, ends)
     old, new = state.peaks, catalogue.with_ends(state.peaks, ends, state.region.domain)
     slight = jnp.where(matter(new.log_mass).sum() > _FEW_PEAKS, _SLIGHT_ON_A_SHEET, _SLIGHT)
     # A new peak adds to both. A climb cut short adds only to the first, and its summit later to the second.
@@ -133,6 +134,7 @@ def _archive(state: Search, starts: Starts, ends: Ends, earlier_starts: jax.Arra
     status |= flag(Fault.NO_DERIVATIVES, finite.any() & ~new.exist)
     return state._replace(
         peaks=new,
+        ridges=ridges,
         quiet=jnp.where(gain > slight, 0, state.quiet),
         calls=state.calls.plus(ends.calls),
         status=state.status | status,

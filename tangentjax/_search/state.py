@@ -15,7 +15,7 @@ from .._geometry.evaluation import GRAIN
 from .._target.layout import array_module
 from .._target.model import Calls, Model
 from . import peaks as catalogue
-from .climbing import Starts
+from .climbing import SLOTS, Starts
 from .landmarks import Landmarks
 from .peaks import Peaks
 from .region import Region
@@ -89,6 +89,17 @@ class Particles(NamedTuple):
         )
 
 
+class Ridges(NamedTuple):
+    """Where the profiles' climbs ended."""
+
+    theta: jax.Array  # (SLOTS, s)
+    log_mass: jax.Array  # (SLOTS,), of the stretch that each stands for
+
+    @classmethod
+    def none(cls, theta: jax.Array) -> "Ridges":
+        return cls(jnp.tile(theta, (SLOTS, 1)), jnp.full(SLOTS, -jnp.inf, theta.dtype))
+
+
 class Search(NamedTuple):
     region: Region
     peaks: Peaks
@@ -106,6 +117,7 @@ class Search(NamedTuple):
     doubtful: jax.Array  # whether the top is a flat place or a poor fit, or has yet to be looked at
     blurred: jax.Array  # whether rounding hides some landmarks
     profiled: jax.Array
+    ridges: Ridges
 
 
 class Setting(NamedTuple):

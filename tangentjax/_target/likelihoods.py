@@ -94,7 +94,7 @@ class Poisson:
     """Independent counts, whose expectations `alpha` gives."""
 
     def residual(self, prediction: jax.Array, data: jax.Array, sigma: jax.Array) -> jax.Array:
-        seen = data > 0
+        seen = jnp.asarray(data) > 0
         counts = jnp.where(seen, data, 1)
         rate = jnp.where(seen, prediction, 1) / counts
         signed_root = (rate - 1) * jnp.sqrt(2 * counts * _deviance_ratio(rate))

@@ -95,7 +95,7 @@ def tabulate(log_density: LogDensity, knots: np.ndarray) -> tuple[Table, np.ndar
     heights = log_density(ends)
     fall = log_density(ends - outward) - heights
     fall = np.where((fall > 0) & (heights > _LOWEST) & np.isfinite(fall), fall, np.nan)
-    lines = np.stack([0 * fall, 0 * fall, -outward * fall, heights], -1)
+    lines = np.stack([0 * fall, 0 * fall, -outward * fall, heights + 0 * fall], -1)
     tails = ends, np.ones_like(ends), lines, np.nan_to_num(np.exp(heights) / fall)
     inner = cells.starts, np.where(cells.widths > 0, cells.widths, 1), cells.cubics, cells.masses
     starts, widths, cubics, masses = (
