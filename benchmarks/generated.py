@@ -198,8 +198,8 @@ class Problem:
         }[self.noise]
         if self.way == "alpha":
             return tj.Target(lambda p: self.predict(jnp, p), self.y, prior=prior, **noise)
-        box = tj.BlackBox(np.errstate(all="ignore")(lambda p: self.predict(np, p)), like=self.y)
-        return tj.Target(box, self.y, prior=prior, **noise)
+        _FOREIGN.problem = self
+        return tj.Target(tj.BlackBox(_FOREIGN, like=self.y), self.y, prior=prior, **noise)
 
     def _law(self, p):
         import numpyro.distributions as dist
@@ -237,6 +237,19 @@ class Problem:
         with np.errstate(all="ignore"):
             coarse, fine = (_quadrature(self, cells) for cells in (56, 84))
         return fine if max(fine.misses(coarse)) < 0.02 else None
+
+
+class _Foreign:
+    """One object for the latest problem's NumPy code, so that the seeds of a form share what is compiled."""
+
+    problem: Problem
+
+    @np.errstate(all="ignore")
+    def __call__(self, p):
+        return self.problem.predict(np, p)
+
+
+_FOREIGN = _Foreign()
 
 
 def _first_edges(problem: Problem, name: str, cells: int) -> np.ndarray:

@@ -47,9 +47,9 @@ def test_a_narrow_mode_beside_a_wide_one(seed):
     known.check_evidence(result, np.log(2))
 
 
-def far_bump(log_share, distance):
-    """A standard normal, and a faint copy of it as wide as it is far."""
-    centres, widths = np.array([[0, 0], [distance, 0]]), np.array([[1, 1], [distance / 8, 1]])
+def far_bump(log_share, distance, width):
+    """A standard normal, and a faint copy of it."""
+    centres, widths = np.array([[0, 0], [distance, 0]]), np.array([[1, 1], [width, 1]])
     log_shares = np.array([0, log_share])
 
     def log_likelihood(x):
@@ -60,8 +60,8 @@ def far_bump(log_share, distance):
 
 def test_a_trace_of_mass_that_is_far_enough_to_set_a_deviation_is_flagged():
     with pytest.warns(tj.PosteriorWarning, match="mass far out.*Narrow the prior"):
-        sample(far_bump(-25.0, 1e6), np.ones(2))
-    assert sample(far_bump(-45.0, 1e6), np.ones(2)).diagnostics.ok
+        sample(far_bump(-25.0, 1e6, 1e5), np.ones(2))
+    assert sample(far_bump(-45.0, 1e6, 1e5), np.ones(2)).diagnostics.ok
 
 
 def test_so_is_a_ridge_without_a_peak():
@@ -74,13 +74,13 @@ def test_so_is_a_ridge_without_a_peak():
         sample(tj.Target.from_log_likelihood(log_likelihood, bounds=([-8, -8], [1e8, 8])), np.ones(2))
 
 
-def test_a_faint_far_mode_keeps_enough_samples_for_its_part_in_a_deviation():
-    share, distance = 2e-5, 300.0
-    result = sample(far_bump(np.log(share), distance), np.ones(2))
+@pytest.mark.parametrize(("share", "distance", "width"), [(2e-5, 300, 30), (1e-7, 3000, 1.5)])
+def test_a_faint_far_mode_gets_enough_samples_for_its_part_in_a_deviation(share, distance, width):
+    result = sample(far_bump(np.log(share), distance, width), np.ones(2))
     far = np.asarray(result.weights)[result.samples[:, 0] > 20]
     count = far.sum() ** 2 / (far**2).sum()
     assert count > 100  # by its weight alone it would keep none
-    variance = share * distance**2 * (1 + 1 / 64)
+    variance = share * (distance**2 + width**2)
     assert abs(result.std()[0] ** 2 - 1 - variance) < SIGMAS * variance / np.sqrt(count)
 
 

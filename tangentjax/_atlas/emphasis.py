@@ -10,6 +10,7 @@ from .audit import Audited
 from .sampling import Batch
 
 _NEAR, _FAR = 2.0, 6.0  # deviations, between which the emphasis grows
+_REMOTE = 30.0  # beyond which it grows again, so that a place gets a hundredth of its part in a variance
 
 
 def standardised(theta: jax.Array, samples: jax.Array, weights: jax.Array) -> jax.Array:
@@ -30,4 +31,4 @@ def log_emphasis(batch: Batch, audited: Audited) -> jax.Array:
     goes as the square of the largest deviation, like a draw's part in that parameter's variance.
     """
     furthest = jnp.abs(deviations(batch.theta, batch, audited)).max(1)
-    return 2 * jnp.log(jnp.clip(furthest, _NEAR, _FAR) / _NEAR)
+    return 2 * jnp.log(jnp.clip(furthest, _NEAR, _FAR) / _NEAR * jnp.maximum(furthest / _REMOTE, 1))

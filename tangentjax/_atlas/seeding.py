@@ -8,6 +8,7 @@ import numpy as np
 
 from .._core import chance
 from .._core.batching import Batcher
+from .._core.linalg import matmul
 from .._core.selecting import choice, compact
 from .._core.stages import stage
 from .._core.status import Fault, flag
@@ -15,8 +16,8 @@ from .._core.trees import repeat_while
 from .._geometry.base import Base, stratified_indices, thin
 from .._geometry.charts import Chart, keeps_outputs
 from .._geometry.frame import Frame, fit_frame
-from .._geometry.local import solve_root
-from .._search.peaks import NEGLIGIBLE_LOG_MASS, log_volumes, squared_distances
+from .._geometry.local import conditional_scale, marginal_scale, solve_root
+from .._search.peaks import NEGLIGIBLE_LOG_MASS, Peaks, log_volumes, matter, offsets_from, squared_distances
 from .._search.state import Search
 from .._target.domain import Domain
 from .._target.model import Calls, Model
@@ -29,6 +30,9 @@ from .surrogate import Surrogate
 _POOL = 4096  # base points from which those to chart are chosen
 _FAIR_SHARE = 0.75  # of them; the rest are the remotest
 _LAPLACE_DRAWS = 256  # for the frame
+_LEAST_LOG_PART = -7.0  # of a variance in working coordinates, with room for the user's to differ
+_ALIKE = 4.0  # the ratio of two peaks' widths
+_ROUNDING = 1e-3  # of a far peak's place, in widths
 _SEAMS = 32  # places tried for the cut in a periodic parameter
 _SEAM_SHARPNESS = 20.0  # of the von Mises kernel that measures how crowded each is
 
@@ -76,6 +80,20 @@ def _from_base(key: jax.Array, base: Base, domain: Domain, count: int) -> _Offer
     return _Offer(points[chosen], distinct, distinct, typical, points, weights > 0)
 
 
+def _weigh_in_a_variance(peaks: Peaks, domain: Domain) -> jax.Array:
+    """The faint summits that are far enough to count, as a period's aliases can be.
+
+    The frame stays that of the bulk, so a wider one could not be covered, and is left to be flagged.
+    """
+    local, log_shares = peaks.local, peaks.log_mass - peaks.log_total
+    offsets = offsets_from(local.theta[0], local.theta, domain) / marginal_scale(local.root[0])
+    bulk = jnp.exp(log_shares) * matter(peaks.log_mass)
+    log_parts = log_shares + jnp.log((offsets**2 / (1 + matmul(bulk, offsets**2))).max(1))
+    scales = conditional_scale(local.root)
+    resolved = jnp.abs(offsets).max(1) * jnp.finfo(offsets.dtype).eps < _ROUNDING
+    return (peaks.hits > 0) & (log_parts > _LEAST_LOG_PART) & (scales < _ALIKE * scales[0]).all(1) & resolved
+
+
 def _from_search(seed: jax.Array, search: Search) -> _Offer:
     """The peaks that may matter, and some tempered particles if they may."""
     peaks, particles, size = search.peaks, search.particles, len(search.resolution)
@@ -108,7 +126,7 @@ def _from_search(seed: jax.Array, search: Search) -> _Offer:
     laplace = search.region.domain.clip(
         peaks.local.theta[which] + jax.vmap(solve_root)(peaks.local.root[which], normal)
     )
-    wanted = jnp.concatenate([matters, near[some]])
+    wanted = jnp.concatenate([matters | _weigh_in_a_variance(peaks, search.region.domain), near[some]])
     in_cloud = jnp.concatenate([matters[which] & jnp.isfinite(laplace).all(1), near])
     theta = jnp.concatenate([peaks.local.theta, cloud[some]])
     return _Offer(theta, wanted, wanted & False, wanted & False, jnp.concatenate([laplace, cloud]), in_cloud)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._core.factoring import absolute_value, cholesky, shortened, solve_triangular, upper_root
+from .._core.factoring import absolute_value, cholesky, invert_lower, shortened, solve_triangular, upper_root
 from .._core.linalg import diagonal, diagonal_matrix, gram_matrix, matmul
 from .._target.derivatives import expand
 from .._target.domain import Domain
@@ -42,6 +42,12 @@ def conditional_scale(root: jax.Array) -> jax.Array:
     """Each parameter's width with the others held."""
     largest = jnp.abs(root).max(-2)
     return 1 / (largest * jnp.linalg.norm(root / largest[..., None, :], axis=-2))
+
+
+def marginal_scale(root: jax.Array) -> jax.Array:
+    """Each parameter's width with the others free, for one root."""
+    unit = conditional_scale(root)
+    return unit * jnp.linalg.norm(invert_lower((root * unit).T), axis=0)
 
 
 def room_ahead(domain: Domain, theta: jax.Array, gradient: jax.Array) -> jax.Array:

@@ -11,12 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.batching import Batcher
-from .._core.factoring import invert_lower
 from .._core.lean import nan_to_num, running_sum
-from .._core.linalg import largest, transpose
+from .._core.linalg import largest
 from .._core.stages import stage
 from .._core.trees import choose
-from .._geometry.local import conditional_scale
+from .._geometry.local import conditional_scale, marginal_scale
 from .climbing import NEVER, SLOTS, STEPS, USUAL_STEPS, Ends, Starts, step_allowance, step_price
 from .peaks import log_volumes
 from .state import Effort, Kind, Proposal, Ridges, Search, Setting, evaluations_left
@@ -42,8 +41,7 @@ def _propose(setting: Setting, state: Search) -> Proposal:
 def _pin(state: Search, effort: Effort, price: Any, steps: Any) -> Proposal:
     """The starts are evenly spaced in the log of the distance, both ways along all axes from each origin."""
     region, peaks, size, slot = state.region, state.peaks, len(state.resolution), jnp.arange(SLOTS)
-    narrowest = conditional_scale(peaks.local.root[0])
-    widths = narrowest * jnp.linalg.norm(invert_lower(transpose(peaks.local.root[0] * narrowest)), axis=0)
+    narrowest, widths = conditional_scale(peaks.local.root[0]), marginal_scale(peaks.local.root[0])
     depths = (peaks.log_mass[0] - jnp.where(peaks.hits > 0, peaks.log_mass, -jnp.inf)).at[0].set(0)
     chosen = largest(-depths, _ORIGINS)
     origins = peaks.local.theta[chosen]
