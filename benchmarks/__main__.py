@@ -12,6 +12,7 @@ PARTS = {
     "field": "four real analyses with wide priors",
     "hard": "ten hard problems, over many seeds",
     "ordinary": "a thousand generated problems, against quadrature",
+    "many_models": "the memory of one process that fits 500 models",
     "fifty": "a fit with 50 parameters",
     "programs": "ten NumPyro programs, against NUTS",
     "bilby_script": "the bilby plug-in, against dynesty",

@@ -1,6 +1,6 @@
 """Ordinary problems of one to three parameters, made from a seed, with their answers by quadrature in NumPy.
 
-A model is an amplitude times a shape. Four seeds in a row share their form: the shape, the free parameters,
+A model is an amplitude times a shape. Ten seeds in a row share their form: the shape, the free parameters,
 the priors' families, the noise, the precision and the way in. Every seed has its own scales, offsets, data
 and prior widths, which go up to ten decades beyond the true value.
 """
@@ -17,7 +17,8 @@ from scipy import special, stats
 
 import tangentjax as tj
 
-SEEDS_A_FORM = 4
+SEEDS_A_FORM = 10
+_TYPED_SHARE = 0.1  # of the forms, whose numbers are Python's, so that each seed is compiled anew
 WAYS = ("alpha", "log likelihood", "BlackBox", "NumPyro")
 NOISES = ("normal", "normal", "fitted", "correlated", "counts", "Student-t")
 
@@ -81,10 +82,10 @@ class Prior(NamedTuple):
             "Student-t": lambda: stats.t(7, a, b),
         }[self.family]()
 
-    def in_numpyro(self):
+    def in_numpyro(self, typed: bool):
         import numpyro.distributions as dist
 
-        a, b = self.numbers
+        a, b = self.numbers if typed else jnp.asarray(np.array(self.numbers))
         return {
             "uniform": lambda: dist.Uniform(a, b),
             "log-uniform": lambda: dist.LogUniform(a, b),
@@ -116,6 +117,7 @@ class Problem:
     noise: str
     way: str
     double: bool
+    typed: bool
     truth: dict[str, float]
     priors: dict[str, Prior]  # of the free ones
     x: np.ndarray
@@ -156,7 +158,8 @@ class Problem:
 
         lags = np.abs(np.subtract.outer(np.arange(count), np.arange(count)))
         correlation = (0.6 * (noise == "correlated")) ** lags
-        self = cls(shape, noise, way, bool(form.random() < 0.5), truth, priors, x, x, correlation)
+        double, typed = (form.random(2) < [0.5, _TYPED_SHARE]).tolist()
+        self = cls(shape, noise, way, double, typed, truth, priors, x, x, correlation)
         mean, normal = self.predict(np, {}), np.linalg.cholesky(correlation) @ rng.standard_normal(count)
         scatter = rng.standard_t(4, count) if noise == "Student-t" else normal
         self.y = rng.poisson(mean) if noise == "counts" else mean + truth["noise"] * scatter
@@ -166,8 +169,12 @@ class Problem:
         priors = ", ".join(f"{name} {prior.family}" for name, prior in self.priors.items())
         return f"{self.shape}; {priors}; {self.noise}; {self.way}; float{64 if self.double else 32}"
 
+    def _fixed(self, xp) -> dict:
+        values = list(self.truth.values())
+        return self.truth if self.typed else dict(zip(self.truth, xp.asarray(np.array(values)), strict=True))
+
     def predict(self, xp, p):
-        p = self.truth | dict(p)
+        p = self._fixed(xp) | dict(p)
         return p["size"] * SHAPES[self.shape].function(xp, self.x, *(p[name] for name in "ab" if name in p))
 
     @contextlib.contextmanager
@@ -204,7 +211,7 @@ class Problem:
     def _law(self, p):
         import numpyro.distributions as dist
 
-        mean, sigma = self.predict(jnp, p), p.get("noise", self.truth["noise"])
+        mean, sigma = self.predict(jnp, p), (self._fixed(jnp) | p)["noise"]
         if self.noise == "correlated":
             return dist.MultivariateNormal(mean, scale_tril=sigma * np.linalg.cholesky(self.correlation))
         if self.noise == "counts":
@@ -214,7 +221,7 @@ class Problem:
     def _program(self):
         import numpyro
 
-        p = {name: numpyro.sample(name, prior.in_numpyro()) for name, prior in self.priors.items()}
+        p = {name: numpyro.sample(name, prior.in_numpyro(self.typed)) for name, prior in self.priors.items()}
         numpyro.sample("y", self._law(p), obs=self.y)
 
     def judged(self, name: str, values: np.ndarray) -> np.ndarray:

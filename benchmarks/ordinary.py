@@ -11,7 +11,7 @@ import numpy as np
 
 import tangentjax as tj
 
-from .common import OUT, Request, evaluations, footprint, record, recorded, table
+from .common import OUT, Request, evaluations, record, recorded, table
 from .generated import WAYS, Problem
 
 FIRST_SEED, COUNT = 100_000, 1000  # the seeds below these are for debugging
@@ -58,11 +58,8 @@ def main(request: Request):
     first, count = map(int, request.names or (FIRST_SEED, COUNT))
     rows, seed = [], first
     while len(rows) < count:
-        if row := attempt(seed):
-            rows.append(row | footprint())
+        rows += filter(None, [attempt(seed)])
         record(f"ordinary-{first}", rows)
         seed += 1
     summarise(rows)
-    used = ((n, rows[n - 1]["megabytes"], rows[n - 1]["maps"]) for n in range(50, count + 1, 50))
-    table("The process", ["problems", "resident MB", "memory maps"], used)
     print(f"\n{seed - first - count} more were left out, since their quadrature did not converge.")

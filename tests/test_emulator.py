@@ -62,7 +62,8 @@ def test_later_draws_use_it_also_from_a_file(emulated, tmp_path):
 
 @pytest.mark.slow
 def test_what_it_cannot_learn_is_left_to_the_model():
-    result = run(ripple=1.0)
+    # A cap on charts leaves out the search, which would never come to the end of the ripple's peaks.
+    result = run(ripple=1.0, method=tj.Atlas(extra_charts=2000))
     check_shell(result, 2 / 3)
     samples, weights = np.asarray(result.samples), np.asarray(result.weights)
     ripple = (samples[:, 0] > 0) * np.sin(5000 * samples[:, 1])

@@ -74,6 +74,11 @@ def test_so_is_a_ridge_without_a_peak():
         sample(tj.Target.from_log_likelihood(log_likelihood, bounds=([-8, -8], [1e8, 8])), np.ones(2))
 
 
+def test_a_priors_own_heavy_tail_is_no_fault():
+    prior = [stats.halfcauchy(), (-8, 8)]
+    assert sample(tj.Target(lambda x: x[1:], prior=prior), None).diagnostics.ok
+
+
 @pytest.mark.parametrize(("share", "distance", "width"), [(2e-5, 300, 30), (1e-7, 3000, 1.5)])
 def test_a_faint_far_mode_gets_enough_samples_for_its_part_in_a_deviation(share, distance, width):
     result = sample(far_bump(np.log(share), distance, width), np.ones(2))
@@ -101,6 +106,6 @@ def test_fewer_starts_never_turn_a_flag_into_ok():
     np.testing.assert_array_equal(results[-1].samples, sample(target, None).samples)
 
 
-@pytest.mark.parametrize("seed", [36, 37, 48, 52])
+@pytest.mark.parametrize("seed", [10, 11, 12, 20])
 def test_a_generated_problem(seed):
     assert attempt(seed)["verdict"] == "right and ok"

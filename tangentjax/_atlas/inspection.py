@@ -41,7 +41,7 @@ def _may_be_improper(prior: Prior) -> bool:
         return False
     if is_traced(prior.domain):
         return True
-    return not (np.isfinite(prior.domain.lower) | np.isfinite(prior.domain.upper)).all()
+    return not np.isfinite(np.array([prior.domain.lower, prior.domain.upper])).any(0).all()
 
 
 @stage(work="brief", static=("callable_anywhere",))

@@ -60,7 +60,7 @@ def check_saved_density(model: Model, run: Run) -> int | None:
         theta, saved, count = building.seeds.theta, building.seeds.log_density, int(building.seeds.filled)
     elif search is not None:
         theta, saved, count = search.peaks.local.theta, search.peaks.local.log_density, _CHECKED
-    places = np.flatnonzero(np.isfinite(saved[:count]))[: 1 if calls_back(model) else _CHECKED]
+    places = np.flatnonzero(np.isfinite(np.asarray(saved)[:count]))[: 1 if calls_back(model) else _CHECKED]
     tolerance = max(_SAME_DENSITY, 100 * model.epsilon)
     found = [_log_density(model, point) for point in np.asarray(theta)[places]]
     return len(places) if np.allclose(found, np.asarray(saved)[places], tolerance, tolerance) else None

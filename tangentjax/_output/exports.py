@@ -38,7 +38,10 @@ def to_getdist(samples: WeightedSamples, options: dict[str, Any]) -> Any:
     domain = samples._domain
     names = options.get("names") or substitutes(samples.names, _getdist_name)
     ranges = {
-        name: [*(float(end) if np.isfinite(end) else None for end in ends), *([True] if periodic else [])]
+        name: [
+            *(end if np.isfinite(end) else None for end in map(float, ends)),
+            *([True] if periodic else []),
+        ]
         for name, periodic, *ends in zip(names, domain.periodic, domain.lower, domain.upper, strict=True)
     }
     weights = np.asarray(samples.weights, float)

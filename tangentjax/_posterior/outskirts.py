@@ -35,7 +35,10 @@ class Outskirts(NamedTuple):
             peaks.log_density + log_volumes(peaks),
             jnp.where(search.profiled, ridges.log_mass, -jnp.inf),
         )
-        return cls(jnp.vstack([peaks.theta, ridges.theta]), jnp.concatenate(log_masses) - log_evidence)
+        # A prior's own heavy tail can make a variance infinite, which is no fault of the run.
+        extent = jnp.vstack([search.region.bulk, peaks.theta[0]])
+        theta = jnp.clip(jnp.vstack([peaks.theta, ridges.theta]), extent.min(0), extent.max(0))
+        return cls(theta, jnp.concatenate(log_masses) - log_evidence)
 
     def faults(self, coordinates: Coordinates, flat: jax.Array, log_weights: jax.Array) -> jax.Array:
         """`flat` has the samples in the user's coordinates, in which the moments are reported."""

@@ -47,4 +47,4 @@ def may_be_nautilus_tuple(base: Any) -> bool:
 
 
 def is_normalised(log_weights: Any) -> bool:
-    return abs(np.logaddexp.reduce(np.ravel(log_weights))) < _ROUNDING
+    return bool(abs(np.logaddexp.reduce(np.ravel(log_weights))) < _ROUNDING)

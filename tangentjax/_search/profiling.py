@@ -23,7 +23,6 @@ from .state import Effort, Kind, Proposal, Ridges, Search, Setting, evaluations_
 _ORIGINS = 6  # the heaviest summits
 _NEAREST = 16.0  # widths of the leading peak; the atlas's own draws and scouts reach that far
 _SPACING = 0.75  # in the log of the distance, at the closest
-_TAIL = 1e-3  # of the region, beyond each end
 _PIN = 1e6  # over the peak's width
 _SHARE = 8  # the profiles may take one part in so many of the evaluations that are left
 _TOLERANCE = 0.3  # in log density
@@ -45,7 +44,7 @@ def _pin(state: Search, effort: Effort, price: Any, steps: Any) -> Proposal:
     depths = (peaks.log_mass[0] - jnp.where(peaks.hits > 0, peaks.log_mass, -jnp.inf)).at[0].set(0)
     chosen = largest(-depths, _ORIGINS)
     origins = peaks.local.theta[chosen]
-    ends = region.at(jnp.zeros((2, size)) + np.array([[_TAIL], [1 - _TAIL]]))
+    ends = region.bulk
     room = jnp.stack([origins - ends[0], ends[1] - origins], 1) * ~region.domain.wraps
     # A level ridge's part in a variance grows as the cube of its length, so a low one counts only far out.
     nearest = jnp.maximum(depths[chosen, None, None] / 3, np.log(_NEAREST).item())

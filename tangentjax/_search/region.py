@@ -9,6 +9,7 @@ from .._target.domain import Domain
 from .._target.model import Prior
 
 _EDGE = 1e-6  # of the cube, where an open side runs off to infinity
+_TAIL = 0.03
 _GUESS_SPREAD = 1.5  # with no prior, a parameter is taken to be uncertain by this many times its guess
 _LOGISTIC_SCALE = 0.7  # a logistic law this wide covers a normal one, with heavier tails
 
@@ -30,6 +31,11 @@ class Region(NamedTuple):
     def width(self) -> jax.Array:
         """(s,), of a box with the same spread."""
         return 12**0.5 * self.spread
+
+    @property
+    def bulk(self) -> jax.Array:
+        """(2, s): its ends, but for the tails."""
+        return self.at(jnp.zeros_like(self.centre) + jnp.array([[_TAIL], [1 - _TAIL]]))
 
     @jax.jit
     def at(self, unit: jax.Array) -> jax.Array:

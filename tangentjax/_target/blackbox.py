@@ -127,7 +127,7 @@ def _is_undefined(value: Any) -> bool:
     return (
         isinstance(value, float | complex | np.inexact | np.ndarray | jax.Array)
         and np.ndim(value) == 0
-        and not np.isfinite(value)
+        and not np.isfinite(np.asarray(value))
     )
 
 
