@@ -17,9 +17,9 @@ def rows(numbers: range):
     for number, power in zip(numbers, np.linspace(1, 2, len(numbers)).tolist(), strict=True):
         # A Python number is part of the code, where an array would be an argument.
         def alpha(p, power=power):
-            return p[0] * jnp.exp(-((p[1] * TIMES) ** power))
+            return 2 * jnp.exp(-((p * TIMES) ** power))
 
-        target = tj.Target(alpha, DATA, 0.2, prior=[(0, 4), (0, 3)])
+        target = tj.Target(alpha, DATA, 0.2, prior=(0, 3))
         ok += bool(tj.sample(jax.random.key(number), target, num_samples=10_000).diagnostics.ok)
         if (number + 1) % 25 == 0:
             yield str(number + 1), str(ok), *footprint().values()

@@ -14,7 +14,7 @@ import tangentjax as tj
 from .common import OUT, Request, evaluations, record, recorded, table
 from .generated import WAYS, Problem
 
-FIRST_SEED, COUNT = 100_000, 1000  # the seeds below these are for debugging
+FIRST_SEED, COUNT = 200_000, 1000  # the seeds below these are for debugging
 WORST_MOMENT, WORST_EVIDENCE = 0.1, 0.2
 
 

@@ -1,8 +1,10 @@
 """Ten posteriordb programs: the distance from Stan's draws, and an effective sample's cost beside NUTS's.
 
 NUTS is NumPyro's, with a dense mass matrix. Its runs are recorded, and repeated only when `nuts` is named.
-A number among the names is our `max_evaluations`.
+Each number among the names is a `max_evaluations`, with which we run as well.
 """
+
+import itertools
 
 import jax
 import numpy as np
@@ -28,8 +30,8 @@ def nuts_cost(model, data: dict, acceptance: float) -> float:
     return 2 * gradients / min(np.min(numpyro.diagnostics.effective_sample_size(np.array(x))) for x in sites)
 
 
-def rows(names: list[str], samplers: list[str], budget: int | None, request: Request):
-    programs, ratios = shared("programs"), []
+def rows(names: list[str], samplers: list[str], budgets: list[int], request: Request):
+    programs, ratios = shared("programs"), {budget: [] for budget in (None, *budgets)}
     for name in names:
         jax.clear_caches()
         model, path = programs.PROGRAMS[name]
@@ -39,16 +41,17 @@ def rows(names: list[str], samplers: list[str], budget: int | None, request: Req
             record(f"nuts-{name}", theirs)
         theirs = np.array(theirs or [np.nan] * len(ACCEPTANCES))
         if "ours" not in samplers:
-            yield name, *[""] * 6, *theirs, "", ""
+            yield name, *[""] * 7, *theirs, "", ""
             continue
-        for seed in request.seeds(1):
+        for budget, seed in itertools.product(ratios, request.seeds(1)):
             target = tj.Target.from_numpyro(model, data)
             posterior, seconds = timed(tj.sample, jax.random.key(seed), target, max_evaluations=budget)
             report, cost = posterior.diagnostics, evaluations(posterior)
             distance = programs.distance(posterior.samples, np.asarray(posterior.weights), data)
-            ratios.append(theirs * float(report.ess) / cost)
+            ratios[budget].append(theirs * float(report.ess) / cost)
             yield (
                 name,
+                budget or "",
                 distance,
                 report.ok,
                 seconds,
@@ -56,17 +59,17 @@ def rows(names: list[str], samplers: list[str], budget: int | None, request: Req
                 report.ess,
                 cost / report.ess,
                 *theirs,
-                *ratios[-1],
+                *ratios[budget][-1],
             )
-    if ratios:
-        yield "geometric mean", *[""] * 8, *map(geometric_mean, np.transpose(ratios))
+    for budget, found in ratios.items():
+        if found:
+            yield "geometric mean", budget or "", *[""] * 8, *map(geometric_mean, np.transpose(found))
 
 
 def main(request: Request):
     request, budgets = request.without_numbers()
-    budget = min(budgets, default=None)
     names, samplers = request.select(shared("programs").PROGRAMS, ("ours", "nuts"))
-    header = ["program", "distance", "ok", "seconds", "evaluations", "ESS", "evaluations / ESS"]
+    header = ["program", "budget", "distance", "ok", "seconds", "evaluations", "ESS", "evaluations / ESS"]
     header += [f"{column} at {level}" for column in ("NUTS", "times fewer") for level in ACCEPTANCES]
     title = "Largest Kolmogorov distance, and cost beside NUTS at two target acceptance rates"
-    table(title, header, rows(names, samplers, budget, request))
+    table(title, header, rows(names, samplers, budgets, request))

@@ -106,6 +106,7 @@ def test_fewer_starts_never_turn_a_flag_into_ok():
     np.testing.assert_array_equal(results[-1].samples, sample(target, None).samples)
 
 
-@pytest.mark.parametrize("seed", [10, 11, 12, 20])
+@pytest.mark.parametrize("seed", [20, 21, 30, 31, 100_173])
 def test_a_generated_problem(seed):
+    """In the last, the charts give weight to a far draw beside a thin ridge."""
     assert attempt(seed)["verdict"] == "right and ok"

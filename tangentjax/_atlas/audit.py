@@ -16,12 +16,15 @@ from .._core.selecting import compact, inclusion_probabilities, systematic
 from .._core.stages import stage
 from .._geometry.evaluation import GRAIN, Values, work_on_draws
 from .._target.model import nan_to_impossible
+from .leverage import leverage
 from .sampling import Batch
 
 # A draw's chance goes by its weight, by the charts' disagreement, by remoteness from any chart, and evenly.
 # Only the last two can find mass where every chart agrees that there is none.
 _BY_WEIGHT, _BY_DISAGREEMENT, _BY_REMOTENESS, _EVENLY = 0.4, 0.45, 0.08, 0.07
 _SHARPENING = 0.27  # goes from the first to the second, where disagreement is a good guide to the error
+_TELLING = 100.0  # a draw's leverage times its relative weight, for which its batch is audited in any case
+_MOST_LEVERAGE = 1e4  # enough to make an audit certain
 _OUTLIERS = 16  # so many draws may have any weight without starving the others of their chance
 _RATES = 2.0 ** np.arange(-8, 5)  # times the chances; at the last every draw is audited
 _LARGEST_LOG_WEIGHT = 30.0  # over the mean, so that squares stay within float32
@@ -112,6 +115,12 @@ def _relative(log_values: jax.Array, log_scale: jax.Array) -> jax.Array:
     return jnp.exp(jnp.minimum(log_values - log_scale, _LARGEST_LOG_WEIGHT))
 
 
+def _leverage(batch: Batch, relative_weights: jax.Array) -> jax.Array:
+    """Far draws with invented weights can set a variance, and leave no mark on the Hellinger distance."""
+    usual = jnp.minimum(nan_to_num(relative_weights), np.e)
+    return leverage(batch.theta, usual / usual.sum())
+
+
 @stage(work=lambda batch, *_: work_on_draws(batch.x))
 def choose_probes(batch: Batch, share: Any, most: Any, offset: jax.Array, sharp: Any) -> Probes:
     """That `share` of the draws, rounded up to whole batches of calls, but at `most` so many."""
@@ -130,8 +139,10 @@ def choose_probes(batch: Batch, share: Any, most: Any, offset: jax.Array, sharp:
     )
     chance = _BY_WEIGHT * parts[0] + _BY_DISAGREEMENT * parts[1] + _BY_REMOTENESS * parts[2] + _EVENLY
     chance += jnp.where(sharp, _SHARPENING * (parts[1] - parts[0]), 0)
+    extra = parts[0] * (_leverage(batch, parts[0]) - 1)
+    chance += _BY_WEIGHT * jnp.minimum(extra, _MOST_LEVERAGE)
     chance = jnp.where(possible, nan_to_num(chance, nan=1), 0)
-    wanted = jnp.minimum(jnp.ceil(share * count / GRAIN) * GRAIN, most)
+    wanted = jnp.minimum(jnp.maximum(jnp.ceil(share * count / GRAIN), (extra > _TELLING).any()) * GRAIN, most)
     inclusion = inclusion_probabilities(chance, wanted)
     index, chosen = compact(systematic(inclusion, offset))
     return Probes(batch.theta[index], jnp.int32(jnp.minimum(chosen, wanted)), index, inclusion, chance)
@@ -151,7 +162,9 @@ def correct(batch: Batch, probes: Probes, values: Values) -> Audited:
 
     stands_for = jnp.where(probed, 1 / probes.inclusion, 0)
     others = stands_for - probed
-    harm = (jnp.sqrt(weights) - jnp.sqrt(approximate)) ** 2
+    harm = (jnp.sqrt(weights) - jnp.sqrt(approximate)) ** 2 * _leverage(
+        batch, _relative(log_weights, log_mean)
+    )
     gap = weights - approximate
     sums = Sums(
         log_scale,

@@ -3,20 +3,13 @@
 import jax
 import jax.numpy as jnp
 
-from .._core.lean import nan_to_num
-from .._core.linalg import matmul
 from .._core.selecting import shares
 from .audit import Audited
+from .leverage import standardised
 from .sampling import Batch
 
 _NEAR, _FAR = 2.0, 6.0  # deviations, between which the emphasis grows
 _REMOTE = 30.0  # beyond which it grows again, so that a place gets a hundredth of its part in a variance
-
-
-def standardised(theta: jax.Array, samples: jax.Array, weights: jax.Array) -> jax.Array:
-    """(n, s) points less the weighted samples' mean, over their standard deviations."""
-    mean = matmul(weights, samples)
-    return nan_to_num((theta - mean) / jnp.sqrt(matmul(weights, (samples - mean) ** 2)))
 
 
 def deviations(theta: jax.Array, batch: Batch, audited: Audited) -> jax.Array:

@@ -145,7 +145,7 @@ def _to_keep(monitor: Monitor, totals: Totals, limits: Limits, batcher: Batcher)
     most = jnp.minimum(jnp.maximum(most, batcher.stride(GRAIN)), available)
     # If the surrogate needs no help, the audit's calls are spread over however many batches there are.
     ahead = (monitor.needed_share == 0) & (totals.sums.probes > limits.least_audit * totals.draws / draws)
-    return _Draws(wanted, jnp.maximum(monitor.needed_share, limits.least_audit / draws), most * ~ahead)
+    return _Draws(wanted, jnp.maximum(monitor.needed_share, limits.least_audit / draws) * ~ahead, most)
 
 
 def _with_lessons(

@@ -11,12 +11,11 @@ from .._core.stages import stage
 from .._core.trees import choose, write_at
 from .._geometry.evaluation import num_slots, work_on_draws
 from .audit import Sums
-from .emphasis import standardised
+from .leverage import leverage
 
 SURPLUS_DRAWS = 96  # in the last batch, so that it seldom falls just short
 # No sample holds more than this share of the weight, or this many times its own share if that is more.
 _LARGEST_SHARE, _LARGEST_MULTIPLE = 6e-4, 60
-_FAR = 4.0  # deviations
 _LEAST_FREEDOM = 5  # degrees, for the batches' scatter to measure an error
 
 
@@ -120,7 +119,8 @@ def thin(reservoir: Reservoir, totals: Totals, offset: jax.Array) -> tuple[Reser
     length, capacity = len(reservoir.theta), reservoir.capacity
     log_weights = jnp.where(jnp.arange(length) < totals.filled, reservoir.log_weights, -jnp.inf)
     # The floor keeps a weight that underflows from counting as an empty slot.
-    sizes = jnp.maximum(shares(log_weights + _log_leverage(reservoir.theta, log_weights)) * capacity, 1e-6)
+    log_sizes = log_weights + jnp.log(leverage(reservoir.theta, shares(log_weights)))
+    sizes = jnp.maximum(shares(log_sizes) * capacity, 1e-6)
     sizes = jnp.where(jnp.isfinite(log_weights), sizes, 0)
     inclusion = inclusion_probabilities(sizes, capacity)
     index, count = compact(systematic(inclusion, offset))
@@ -130,12 +130,6 @@ def thin(reservoir: Reservoir, totals: Totals, offset: jax.Array) -> tuple[Reser
     kept = jnp.minimum(weights, largest_share(capacity))
     totals = totals._replace(filled=count, ess=kept.sum() ** 2 / (kept**2).sum(), truncated=1 - kept.sum())
     return Reservoir(reservoir.theta[index], log_weights), totals
-
-
-def _log_leverage(theta: jax.Array, log_weights: jax.Array) -> jax.Array:
-    """A far sample counts by its part in a variance, which can be large though its weight is slight."""
-    furthest = jnp.abs(standardised(theta, theta, shares(log_weights))).max(1)
-    return 2 * jnp.log(jnp.maximum(furthest / _FAR, 1))
 
 
 def largest_share(num_samples: int) -> float:
