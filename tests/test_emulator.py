@@ -12,6 +12,7 @@ from tangentjax._api.calls import _prepare
 from tangentjax._atlas.options import Limits
 from tangentjax._core import soap
 from tangentjax._core.batching import Batcher
+from tangentjax._core.faults import Fault
 
 from .known import AMPLE_BUDGET, KEY, SIGMAS, check_evidence, check_later_draws, stop_once_it_emulates
 
@@ -61,9 +62,11 @@ def test_later_draws_use_it_also_from_a_file(emulated, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The search had to stop")
 def test_what_it_cannot_learn_is_left_to_the_model():
-    # A cap on charts leaves out the search, which would never come to the end of the ripple's peaks.
-    result = run(ripple=1.0, method=tj.Atlas(extra_charts=2000))
+    result = run(ripple=1.0)
+    # The search may rightly say that it has not come to the end of the ripple's peaks.
+    assert result.diagnostics._status & ~int(Fault.SEARCH_UNFINISHED) == 0
     check_shell(result, 2 / 3)
     samples, weights = np.asarray(result.samples), np.asarray(result.weights)
     ripple = (samples[:, 0] > 0) * np.sin(5000 * samples[:, 1])

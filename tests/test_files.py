@@ -183,9 +183,7 @@ def test_the_file_of_format_4_still_opens_whole():
     more = loaded.draw(KEY, known.NUM_SAMPLES)
     assert more.diagnostics.ok
     assert abs(more.log_evidence - loaded.log_evidence) < known.SIGMAS * loaded.log_evidence_error
-    assert loaded._log_prior_mass == pytest.approx(
-        np.log(1 / 4), abs=known.SIGMAS * loaded.log_evidence_error
-    )
+    assert abs(loaded._log_prior_mass - np.log(1 / 4)) < known.SIGMAS * loaded.log_evidence_error
 
 
 def test_the_file_of_format_1_still_opens_whole():

@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import tangentjax as tj
+from benchmarks.generated import Problem
 from benchmarks.ordinary import attempt
 
 from . import known
@@ -110,3 +111,13 @@ def test_fewer_starts_never_turn_a_flag_into_ok():
 def test_a_generated_problem(seed):
     """In the last, the charts give weight to a far draw beside a thin ridge."""
     assert attempt(seed)["verdict"] == "right and ok"
+
+
+def test_a_draw_without_weight_leaves_the_moments_finite():
+    """The first frame is thousands wide in a logarithm, so some draws overflow."""
+    problem = Problem.of(200_438)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", tj.PosteriorWarning)
+        result = tj.sample(jax.random.key(200_438), problem.target())
+    assert np.isfinite(list(result.std().values())).all()
+    assert not result.diagnostics.ok or problem.answer().misses(problem.answer_of(result))[0] < 0.1

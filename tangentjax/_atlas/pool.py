@@ -143,5 +143,8 @@ def samples_of(reservoir: Reservoir, totals: Totals, truncate: jax.Array) -> Res
     log_weights = jnp.where(filled, reservoir.log_weights[:capacity], -jnp.inf)
     cap = log_sum_exp(log_weights) + jnp.log(largest_share(capacity))
     log_weights = jnp.where(truncate, jnp.minimum(log_weights, cap), log_weights)
-    theta = jnp.where(filled[:, None], reservoir.theta[:capacity], reservoir.theta[0])
+    # A draw whose weight underflows can overflow in the user's coordinates, and zero times that is NaN.
+    counts = shares(log_weights) > 0
+    theta = jnp.where(counts[:, None], reservoir.theta[:capacity], reservoir.theta[jnp.argmax(log_weights)])
+    log_weights = jnp.where(counts, log_weights, -jnp.inf)
     return Reservoir(theta, log_weights + jnp.log(capacity / totals.tries))
