@@ -107,9 +107,9 @@ def test_fewer_starts_never_turn_a_flag_into_ok():
     np.testing.assert_array_equal(results[-1].samples, sample(target, None).samples)
 
 
-@pytest.mark.parametrize("seed", [20, 21, 30, 31, 100_173])
+@pytest.mark.parametrize("seed", [20, 21, 30, 31, 100_173, 200_978])
 def test_a_generated_problem(seed):
-    """In the last, the charts give weight to a far draw beside a thin ridge."""
+    """The last two have an invented far weight, and places that float32 rounds to one number."""
     assert attempt(seed)["verdict"] == "right and ok"
 
 

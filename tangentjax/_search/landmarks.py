@@ -18,6 +18,7 @@ from .region import Region
 
 _MOST_ARRAYS, _KNOTS = 8, 17  # of the model's, and the values that are taken from each
 _DECADES = 12  # below the region's width
+_OFFSET = 1e3  # below which an array of equal entries is taken to be meant so
 _ROUNDINGS = 64  # that a stretch must span, to count as resolved
 
 
@@ -98,4 +99,11 @@ def _landmarks(model: Model, region: Region, hidden: jax.Array) -> Landmarks:
     )
     inside = (whole[:, 0] > domain.lower) & (whole[:, 0] < domain.upper)
     starts, widths, weights = map(jnp.concatenate, zip(*map(within, groups), strict=True))
-    return Landmarks(starts, widths, weights, (varied & coarse & inside).any())
+    return Landmarks(starts, widths, weights, (varied & coarse & inside).any() | _has_collapsed(knots))
+
+
+def _has_collapsed(knots: jax.Array) -> jax.Array:
+    """Whether float32 has left an array with a large offset a few values or one, as it may do to dates."""
+    size, span = jnp.abs(knots[:, 0]), knots[:, -1] - knots[:, 0]
+    collapsed = (span < _ROUNDINGS * np.finfo(np.float32).eps * size) & ((span > 0) | (size > _OFFSET))
+    return collapsed.any() & (knots.dtype == np.float32)
