@@ -25,7 +25,6 @@ _NEAREST = 16.0  # widths of the leading peak; the atlas's own draws and scouts 
 _SPACING = 0.75  # in the log of the distance, at the closest
 _PIN = 1e6  # over the peak's width
 _SHARE = 8  # the profiles may take one part in so many of the evaluations that are left
-_TOLERANCE = 0.3  # in log density
 
 
 def _is_due(state: Search, effort: Effort, price: Any, batcher: Batcher) -> jax.Array:
@@ -58,13 +57,11 @@ def _pin(state: Search, effort: Effort, price: Any, steps: Any) -> Proposal:
     way = jnp.minimum((place[:, None] > total).sum(1), len(total) - 1)
     distance = (room.ravel()[way] * jnp.exp(place - total[way]))[:, None]
     pinned = (jnp.arange(size) == (way % size)[:, None]) & (slot < count)[:, None]
-    starts = Starts(
+    starts = Starts.tethered(
         origins[way // (2 * size)] + jnp.where(pinned, distance * (way // size % 2 * 2 - 1)[:, None], 0),
-        jnp.int32(steps * (slot < count)),
+        steps * (slot < count),
         jnp.where(pinned, _PIN / narrowest, 0),
-        jnp.full(SLOTS, _TOLERANCE, origins.dtype),
-        jnp.where(pinned, distance * _SPACING / (2 * np.pi) ** 0.5, widths),
-    )
+    )._replace(size=jnp.where(pinned, distance * _SPACING / (2 * np.pi) ** 0.5, widths))
     return Proposal(state._replace(profiled=jnp.array(True)), starts, jnp.int32(NEVER))
 
 
