@@ -1,20 +1,19 @@
 """High-resolution posteriors from few evaluations of an expensive JAX model."""
 
-from ._api.calls import run_chain, sample, upsample
-from ._api.posterior import Posterior, load
-from ._atlas.options import Atlas
-from ._chain.kernels import MALA, RandomWalk
-from ._chain.run import Chain
-from ._core.status import PosteriorWarning
-from ._posterior.samples import hellinger
-from ._projection.method import Projection
-from ._target.blackbox import BlackBox
-from ._target.likelihoods import Binomial, Censored, NegativeBinomial, Poisson, StudentT
-from ._target.priors import GaussianPrior, QuantilePrior
-from ._target.tangents import Tangents
-from ._target.target import Target
-
-__version__ = "0.1.0"
+from tangentjax._api.calls import run_chain, sample, upsample
+from tangentjax._api.posterior import Posterior, load
+from tangentjax._chain.kernels import MALA, RandomWalk
+from tangentjax._chain.run import Chain
+from tangentjax._core.status import PosteriorWarning
+from tangentjax._core.version import __version__ as __version__
+from tangentjax._driver.options import Atlas
+from tangentjax._posterior.samples import hellinger
+from tangentjax._projection.method import Projection
+from tangentjax._target.blackbox import BlackBox
+from tangentjax._target.likelihoods.noise import Binomial, Censored, NegativeBinomial, Poisson, StudentT
+from tangentjax._target.priors.forms import GaussianPrior, QuantilePrior
+from tangentjax._target.tangents import Tangents
+from tangentjax._target.target import Target
 
 __all__ = [
     "MALA",

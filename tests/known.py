@@ -17,11 +17,11 @@ import pytest
 from scipy import special, stats
 
 import tangentjax as tj
-from tangentjax._atlas.monitoring import Monitor, draws_for
-from tangentjax._atlas.options import UNLIMITED, Limits
-from tangentjax._atlas.tuition import Tuition
+from tangentjax._driver.monitor import Monitor, draws_for
+from tangentjax._driver.options import UNLIMITED, Limits
+from tangentjax._driver.training import Tuition
+from tangentjax._evaluation.calls import Calls
 from tangentjax._output.checkpoints import Checkpoint
-from tangentjax._target.model import Calls
 
 ROOT = Path(__file__).parent.parent
 SAVED = ROOT / "tests" / "saved"

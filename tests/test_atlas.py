@@ -8,11 +8,11 @@ import pytest
 from scipy import stats
 
 import tangentjax as tj
-from tangentjax._atlas.sobol import uniforms
 from tangentjax._core import stages
 from tangentjax._core.batching import Batcher
+from tangentjax._core.sobol import uniforms
 from tangentjax._posterior.diagnostics import pareto_tail_index
-from tangentjax._target.program import Program, is_reentrant
+from tangentjax._tracing.program import Program, is_reentrant
 
 from . import known
 from .known import KEY, SIGMAS, Exact, check_evidence, decay_exact, decay_target, sample, upsample

@@ -7,13 +7,13 @@ import pytest
 
 import tangentjax as tj
 from tangentjax._core.batching import Batcher
+from tangentjax._evaluation.calls import Calls
 from tangentjax._geometry.local import Local, first_rows, linearise
 from tangentjax._search import search
-from tangentjax._search.climbing import NEVER, SLOTS, Ends, Starts, climb
-from tangentjax._search.peaks import Peaks, with_ends
-from tangentjax._search.secants import broyden
+from tangentjax._search.archive import Peaks, with_ends
+from tangentjax._search.optimiser.multistart import NEVER, SLOTS, Ends, Starts, climb
+from tangentjax._search.optimiser.secants import broyden
 from tangentjax._search.state import is_crowded, is_exhausted
-from tangentjax._target.model import Calls
 from tangentjax._target.target import start_of
 
 SIZE = 6

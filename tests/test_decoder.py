@@ -9,14 +9,14 @@ import pytest
 from scipy import stats
 
 import tangentjax as tj
-from tangentjax._atlas import decoder as decoders
-from tangentjax._atlas import method
-from tangentjax._atlas.options import error_limit
 from tangentjax._core.batching import Batcher
-from tangentjax._geometry.evaluation import PIECE, Predictions
-from tangentjax._target.ambient import Ambient
-from tangentjax._target.observation import General
-from tangentjax._target.program import Program
+from tangentjax._driver import phases as method
+from tangentjax._driver.options import error_limit
+from tangentjax._evaluation.evaluator import PIECE, Predictions
+from tangentjax._surrogate import decoder as decoders
+from tangentjax._target.likelihoods.ambient import Ambient
+from tangentjax._target.likelihoods.likelihood import General
+from tangentjax._tracing.program import Program
 
 from .known import (
     KEY,
@@ -163,13 +163,13 @@ def test_the_components_follow_the_likelihood_and_not_the_units():
 
     theta = jnp.zeros((PIECE, 1))
     function = Program.trace(log_fit, None, units, theta[0])
-    observation = General.of(function, Ambient.of(units), jnp.zeros(entries))
+    likelihood = General.of(function, Ambient.of(units), jnp.zeros(entries))
     pilot = Predictions(theta, outputs, jax.vmap(function)(outputs, theta), PIECE)
-    decoder = decoders.fit(observation, pilot, jnp.zeros(PIECE), 2 * rank, Batcher())
-    codes = decoders.encode(observation, decoder, pilot, PIECE, Batcher())
+    decoder = decoders.fit(likelihood, pilot, jnp.zeros(PIECE), 2 * rank, Batcher())
+    codes = decoders.encode(likelihood, decoder, pilot, PIECE, Batcher())
 
     defined = np.isfinite(pilot.log_fit)
-    decoded = jax.vmap(decoder.log_fit, (None, 0, 0))(observation, codes.scores, theta)
+    decoded = jax.vmap(decoder.log_fit, (None, 0, 0))(likelihood, codes.scores, theta)
     np.testing.assert_allclose(decoded[defined], pilot.log_fit[defined], atol=1e-4)
     assert np.abs(codes.rest).max() < 1e-4
     np.testing.assert_array_equal(codes.scores.any(1), defined)

@@ -8,7 +8,7 @@ import pytest
 from jax.experimental.ode import odeint
 
 import tangentjax as tj
-from tangentjax._target.derivatives import cost, expand, expand_forward
+from tangentjax._evaluation.derivatives import cost, expand, expand_forward
 from tangentjax._target.target import bind, layout_of
 
 from . import known

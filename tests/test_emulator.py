@@ -9,10 +9,10 @@ from scipy import stats
 
 import tangentjax as tj
 from tangentjax._api.calls import _prepare
-from tangentjax._atlas.options import Limits
 from tangentjax._core import soap
 from tangentjax._core.batching import Batcher
 from tangentjax._core.faults import Fault
+from tangentjax._driver.options import Limits
 
 from .known import AMPLE_BUDGET, KEY, SIGMAS, check_evidence, check_later_draws, stop_once_it_emulates
 

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 import tangentjax as tj
-from tangentjax._atlas.folding import Fold
-from tangentjax._atlas.mirroring import Mirrors
-from tangentjax._geometry.frame import fit_frame
-from tangentjax._search.symmetries import Symmetries
-from tangentjax._target.domain import Domain
+from tangentjax._geometry.group import Mirrors
+from tangentjax._geometry.symmetries import Symmetries
+from tangentjax._geometry.whitening import fit_frame
+from tangentjax._surrogate.network.folding import Fold
+from tangentjax._target.space.domain import Domain
 
 from .known import (
     AMPLE_BUDGET,

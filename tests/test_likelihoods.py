@@ -8,16 +8,16 @@ import pytest
 from scipy import special, stats
 
 import tangentjax as tj
-from tangentjax._atlas.nearness import BLOCK
-from tangentjax._atlas.surrogate import Surrogate
 from tangentjax._core.batching import Batcher
+from tangentjax._evaluation import derivatives
+from tangentjax._evaluation.calls import Calls
 from tangentjax._geometry.charts import make_chart
-from tangentjax._geometry.frame import fit_frame
 from tangentjax._geometry.local import first_outputs
-from tangentjax._target import derivatives
-from tangentjax._target.fingerprint import equations
-from tangentjax._target.model import Calls
+from tangentjax._geometry.whitening import fit_frame
+from tangentjax._surrogate.charts.interpolation import Surrogate
+from tangentjax._surrogate.charts.nearness import BLOCK
 from tangentjax._target.target import start_of
+from tangentjax._tracing.fingerprint import equations
 
 from . import known
 from .known import BOUNDS, DATA, INIT, SIGMA, TIMES, decay_target
@@ -85,7 +85,7 @@ def test_each_likelihood_is_normalised_and_leaves_points_out(name):
     value, gradient = jax.jit(jax.value_and_grad(target.log_density))(INIT)
     assert value == pytest.approx(terms[~left_out].sum() - LOG_VOLUME, rel=1e-8)
     assert np.isfinite(gradient).all()
-    assert start_of(target)[0].observation.form == ("general" if callable(target._likelihood) else "squares")
+    assert start_of(target)[0].likelihood.form == ("general" if callable(target._likelihood) else "squares")
 
 
 @pytest.mark.parametrize(
@@ -138,7 +138,7 @@ def test_a_fitted_covariance_is_factorised_once_for_each_point():
     points = start + np.random.default_rng(0).uniform(-0.5, 0.5, (BLOCK, 2))
     frame = fit_frame(points, np.ones(BLOCK, bool), model.domain)
     charts = jax.jit(jax.vmap(lambda point: make_chart(model, frame, point, 1)[0]))(points)
-    surrogate = Surrogate(frame, model.domain, model.prior, model.observation, charts, 1)
+    surrogate = Surrogate(frame, model.domain, model.prior, model.likelihood, charts, 1)
 
     def on_charts(theta):
         return surrogate.estimate(frame.to_frame(theta[None]), Batcher(), count=1).log_fit[0]

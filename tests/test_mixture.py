@@ -5,11 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
-from tangentjax._atlas import fitting, mixture, pool
-from tangentjax._atlas.audit import Sums
-from tangentjax._atlas.mixture import Density, Mixture, features_of
 from tangentjax._core.batching import Batcher
-from tangentjax._geometry.evaluation import num_slots
+from tangentjax._estimate import reservoir as pool
+from tangentjax._estimate.audit import Sums
+from tangentjax._evaluation.evaluator import num_slots
+from tangentjax._proposal import fitting, mixture
+from tangentjax._proposal.mixture import Density, Mixture, features_of
 
 from .known import KEY, SIGMAS
 

@@ -7,11 +7,11 @@ import pytest
 from scipy import special, stats
 
 import tangentjax as tj
-from tangentjax._atlas import lookup
 from tangentjax._core import chance, factoring, lean, selecting
 from tangentjax._core.batching import Batcher
 from tangentjax._core.linalg import gram_matrix, short_sum
 from tangentjax._core.trees import put_rows
+from tangentjax._surrogate.charts import lookup
 
 
 def smallest(values, count):

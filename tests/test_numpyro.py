@@ -17,9 +17,9 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import tangentjax as tj
-from tangentjax._target import derivatives
-from tangentjax._target.fingerprint import equations
+from tangentjax._evaluation import derivatives
 from tangentjax._target.target import start_of
+from tangentjax._tracing.fingerprint import equations
 
 from .known import DATA, TIMES
 
@@ -130,7 +130,7 @@ def test_the_density_is_numpyros_and_only_the_prediction_is_dear(name):
         expected, sites = log_density(program, (), {}, model.layout.unflatten(flat))
         recorded = model.layout.flatten("sites", {path: sites[path]["value"] for path in model.layout.paths})
         return (
-            model.log_density(theta) + model.observation.log_fixed(theta) - log_slope - expected,
+            model.log_density(theta) + model.likelihood.log_fixed(theta) - log_slope - expected,
             jnp.linalg.slogdet(jax.jacfwd(coordinates.to_user)(theta)[free])[1] - log_slope,
             coordinates.from_user(flat) - theta,
             recorded - flat,
@@ -138,10 +138,10 @@ def test_the_density_is_numpyros_and_only_the_prediction_is_dear(name):
         )
 
     np.testing.assert_allclose(np.hstack(gaps(model)), 0, atol=1e-6)
-    assert model.observation.form == form
-    prediction = np.zeros(model.observation.ambient.size)
+    assert model.likelihood.form == form
+    prediction = np.zeros(model.likelihood.ambient.size)
     cheap = jax.make_jaxpr(
-        lambda: (model.prior.log_density(theta), model.observation.log_fit(prediction, theta))
+        lambda: (model.prior.log_density(theta), model.likelihood.log_fit(prediction, theta))
     )
     assert not [step for step in equations(cheap().jaxpr) if step.params.get("length") == 400]
 
@@ -215,7 +215,7 @@ def test_an_angle_under_circular_reparam_is_periodic_and_normalised():
     model, _ = start_of(tj.Target.from_numpyro(program))
     assert model.domain.periodic == (True,)
     theta = np.linspace(model.domain.lower, model.domain.upper, 500, endpoint=False)
-    joint = jnp.exp(jax.vmap(lambda x: model.log_density(x) + model.observation.log_fixed(x))(theta))
+    joint = jnp.exp(jax.vmap(lambda x: model.log_density(x) + model.likelihood.log_fixed(x))(theta))
     heading = np.linspace(0, 2 * np.pi, 500, endpoint=False)
     exact = stats.vonmises.pdf(heading, 0.5, 2.0) * stats.vonmises.pdf(3.0, 4.0, heading)
     assert joint.mean() * model.domain.width[0] == pytest.approx(exact.mean() * 2 * np.pi)

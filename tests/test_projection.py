@@ -10,10 +10,10 @@ import tangentjax as tj
 from tangentjax import examples
 from tangentjax._core import stages
 from tangentjax._core.stages import side_by_side
+from tangentjax._evaluation.derivatives import expand_forward
 from tangentjax._geometry.tangent import reduce_to_tangent
 from tangentjax._projection import mini as minis
 from tangentjax._projection import seeding
-from tangentjax._target.derivatives import expand_forward
 
 from . import known, literal
 from .known import BOUNDS, KEY, SIGMAS, Exact, decay_log_likelihood, decay_target, upsample

@@ -21,7 +21,7 @@ from scipy import special, stats
 
 import tangentjax as tj
 from tangentjax._readers.base import read_base
-from tangentjax._target.layout import Layout
+from tangentjax._target.space.layout import Layout
 
 from . import known
 from .known import KEY, decay_exact, decay_target

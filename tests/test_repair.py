@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import tangentjax as tj
-from tangentjax._target import derivatives, differences
-from tangentjax._target.fingerprint import equations
+from tangentjax._evaluation import derivatives, differences
 from tangentjax._target.target import start_of
+from tangentjax._tracing.fingerprint import equations
 
 from . import known
 

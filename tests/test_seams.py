@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
-from tangentjax._atlas import seams
-from tangentjax._geometry.frame import fit_frame
-from tangentjax._target.domain import Domain
+from tangentjax._geometry.whitening import fit_frame
+from tangentjax._proposal import branch_cuts as seams
+from tangentjax._target.space.domain import Domain
 
 from .known import SIGMAS
 

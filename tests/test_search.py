@@ -7,10 +7,10 @@ import pytest
 from scipy import special, stats
 
 import tangentjax as tj
-from tangentjax._atlas.mirroring import Mirrors
 from tangentjax._core import chance
-from tangentjax._search.symmetries import Symmetries, guess_maps
-from tangentjax._target.domain import Domain
+from tangentjax._geometry.group import Mirrors
+from tangentjax._geometry.symmetries import Symmetries, guess_maps
+from tangentjax._target.space.domain import Domain
 
 from .known import INIT, KEY, NUM_SAMPLES, SIGMAS, Exact, check_evidence, sample
 

@@ -9,11 +9,11 @@ import pytest
 from jax.scipy.stats import norm
 
 import tangentjax as tj
-from tangentjax._atlas import rounds, stopping
-from tangentjax._atlas.audit import ErrorCurve
-from tangentjax._atlas.monitoring import Prices
-from tangentjax._atlas.pool import Totals
 from tangentjax._core.trees import is_traced
+from tangentjax._driver import rounds, stopping
+from tangentjax._driver.monitor import Prices
+from tangentjax._estimate.audit import ErrorCurve
+from tangentjax._estimate.reservoir import Totals
 
 from .known import accounts
 

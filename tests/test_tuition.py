@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from tangentjax._atlas import stopping
-from tangentjax._atlas.audit import ErrorCurve
-from tangentjax._atlas.pool import Totals
-from tangentjax._atlas.tuition import Duties, Standing, Tuition
+from tangentjax._driver import stopping
+from tangentjax._driver.training import Duties, Standing, Tuition
+from tangentjax._estimate.audit import ErrorCurve
+from tangentjax._estimate.reservoir import Totals
 
 from .known import accounts
 

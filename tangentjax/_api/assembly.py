@@ -6,24 +6,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._atlas.finished import Finished
-from .._core.batching import Batcher
-from .._core.gradients import frozen, without_derivative
-from .._core.selecting import choice, shares
-from .._core.stages import stage
-from .._core.status import Fault, flag, is_fatal
-from .._core.trees import is_traced
-from .._posterior.diagnostics import MOST_MODES, Diagnostics, judge_weights
-from .._posterior.draws import Draws, in_user_coordinates
-from .._posterior.samples import WeightedSamples
-from .._posterior.sensitivity import log_weight_change
-from .._target.domain import Domain
-from .._target.model import Model
-from .posterior import Posterior
+from tangentjax._api.posterior import Posterior
+from tangentjax._core.batching import Batcher
+from tangentjax._core.gradients import frozen, without_derivative
+from tangentjax._core.selecting import choice, shares
+from tangentjax._core.stages import stage
+from tangentjax._core.status import Fault, flag, is_fatal
+from tangentjax._core.trees import is_traced
+from tangentjax._driver.finished import Finished
+from tangentjax._posterior.diagnostics import MOST_MODES, Diagnostics, judge_weights
+from tangentjax._posterior.draws import Draws, in_user_coordinates
+from tangentjax._posterior.samples import WeightedSamples
+from tangentjax._posterior.sensitivity import log_weight_change
+from tangentjax._target.model import Model
+from tangentjax._target.space.domain import Domain
 
 _ROUNDING_LIMIT = 0.05  # in standard deviations, or in log density
 _FEW = 1009  # samples that give a rough spread; a prime, since Projection's go round their base
-_NUDGE = 1e-5  # of the data, by which their size against the noise is measured
 
 
 def assemble(
@@ -47,19 +46,14 @@ def assemble(
     return dataclasses.replace(posterior, _atlas=atlas, _model=model)
 
 
-@stage(work="brief")
+@stage
 def _judge(log_weights: jax.Array, before: jax.Array, during: jax.Array) -> tuple[jax.Array, ...]:
     return judge_weights(log_weights, before | during)
 
 
 def _rounding(model: Model, draws: Draws, samples: jax.Array, ess: jax.Array) -> jax.Array:
     """Rounding the prediction moves the log density by about epsilon times the signal-to-noise ratio."""
-    observation, point = model.observation, draws.samples[jnp.argmax(draws.log_weights)]
-    if observation.form == "squares":
-        signal = jnp.linalg.norm(observation.residual(observation.data * (1 + _NUDGE), point)) / _NUDGE
-        noise = signal + len(observation.data) / 2
-    else:
-        noise = jnp.nan_to_num(jnp.abs(draws.log_evidence))
+    noise = model.likelihood.magnitude(draws.samples[jnp.argmax(draws.log_weights)], draws.log_evidence)
     index = choice(shares(draws.log_weights), (jnp.arange(_FEW) + 0.5) / _FEW)
 
     def is_coarse(few: jax.Array, domain: Domain) -> jax.Array:
@@ -75,13 +69,13 @@ def _rounding(model: Model, draws: Draws, samples: jax.Array, ess: jax.Array) ->
     return flag(Fault.ROUNDING, (model.epsilon * noise > _ROUNDING_LIMIT) | coarse)
 
 
-@stage(work="brief")
+@stage
 def _assemble(
     model: Model, draws: Draws, ess: jax.Array, pareto_k: jax.Array, status: jax.Array
 ) -> Posterior:
     calls, coordinates = draws.calls, model.coordinates
     samples = in_user_coordinates(coordinates, draws.samples)
-    log_fixed = model.observation.log_fixed(draws.samples[0])
+    log_fixed = model.likelihood.log_fixed(draws.samples[0])
     status |= _rounding(*frozen((model, draws, samples)), ess)
     if draws.outskirts is not None:
         status |= draws.outskirts.faults(*frozen((coordinates, samples, draws.log_weights)))

@@ -7,35 +7,42 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._atlas.finished import Finished
-from .._atlas.method import Options, Request
-from .._atlas.options import Atlas
-from .._chain.kernels import MALA, Kernel
-from .._chain.run import Chain, Plan
-from .._core import checks
-from .._core.advice import CAPS
-from .._core.batching import Batcher
-from .._core.gradients import frozen, without_derivative
-from .._core.progress import Progress
-from .._core.stages import stage
-from .._core.status import Fault, announce, flag, raise_if_fatal
-from .._core.trees import PyTree, float_dtype
-from .._geometry.base import Base
-from .._output.checkpoints import Attempt
-from .._posterior.draws import Draws
-from .._projection.method import Projection, project
-from .._readers.base import read_base, read_weights
-from .._target.model import Calls, Model
-from .._target.rounding import check_rounding
-from .._target.starts import refuse_outside
-from .._target.tangents import Tangents
-from .._target.target import Target, bind, faults, layout_of, start_of
-from . import limits
-from .assembly import assemble
-from .normalising import Mass, normalised, weigh_prior
-from .posterior import Posterior
-from .recovery import explaining_failures, insist_for_foreign_code, insist_on_precision, recovering
-from .running import run_atlas, run_chains
+from tangentjax._api import limits
+from tangentjax._api.assembly import assemble
+from tangentjax._api.normalising import Mass, normalised, weigh_prior
+from tangentjax._api.posterior import Posterior
+from tangentjax._api.recovery import (
+    explaining_failures,
+    insist_for_foreign_code,
+    insist_on_precision,
+    recovering,
+)
+from tangentjax._api.running import run_atlas, run_chains
+from tangentjax._chain.kernels import MALA, Kernel
+from tangentjax._chain.run import Chain, Plan
+from tangentjax._core import checks
+from tangentjax._core.advice import CAPS
+from tangentjax._core.batching import Batcher
+from tangentjax._core.gradients import frozen, without_derivative
+from tangentjax._core.progress import Progress
+from tangentjax._core.stages import stage
+from tangentjax._core.status import Fault, announce, flag, raise_if_fatal
+from tangentjax._core.trees import PyTree, float_dtype
+from tangentjax._driver.finished import Finished
+from tangentjax._driver.options import Atlas
+from tangentjax._driver.request import Request
+from tangentjax._evaluation.calls import Calls
+from tangentjax._evaluation.evaluator import Evaluator
+from tangentjax._evaluation.rounding import check_rounding
+from tangentjax._geometry.base import Base
+from tangentjax._output.checkpoints import Attempt
+from tangentjax._posterior.draws import Draws
+from tangentjax._projection.method import Projection, project
+from tangentjax._readers.base import read_base, read_weights
+from tangentjax._target.model import Model
+from tangentjax._target.starts import refuse_outside
+from tangentjax._target.tangents import Tangents
+from tangentjax._target.target import Target, bind, faults, layout_of, start_of
 
 _NUM_CHAINS = 8
 _WARMUP = 1000
@@ -69,7 +76,7 @@ def sample(
         num_base: The length of the base chain, which only `Projection` needs.
         kernel: Of that chain; `MALA(metric="fisher")` if left out.
         method: `Atlas()`, the default, or `Projection()`.
-        num_starts: A cap on the search's climbs, one of which starts at `init`. A run that it cuts short is
+        num_starts: A cap on the search's optimisations, one of which starts at `init`. A run that it cuts short is
             flagged. If left out, the search goes on until it stops finding mass.
         max_evaluations: A cap on `diagnostics.evaluations`. The run plans for it, and is flagged if it ends
             before it is accurate.
@@ -80,7 +87,7 @@ def sample(
     """
     key, num_samples = checks.key(key), checks.count("num_samples", num_samples)
     method = _method(method, max_evaluations, checkpoint)
-    batcher = Batcher.create(memory, mesh, max_evaluations is not None)
+    batcher = Batcher.create(memory, mesh)
     plan = Plan(_kernel(kernel), checks.count("num_base", num_base), _NUM_CHAINS, _WARMUP, None)
     num_starts = checks.count_or_none("num_starts", num_starts)
     given = {"num_starts": num_starts, "max_evaluations": max_evaluations, "checkpoint": checkpoint}
@@ -89,26 +96,25 @@ def sample(
     def run(target: Target, attempt: Attempt) -> Posterior:
         model, start = _prepare(target, init, batcher)
         insist_for_foreign_code(model, (key, start), checkpoint)
-        limits.require_all(batcher, model, method, 0, num_samples)
-        spent = Calls(*attempt.spent)
-        cap = limits.evaluations(max_evaluations, model, method, batcher, spent)
+        evaluator, spent = Evaluator(model, batcher, max_evaluations is not None), Calls(*attempt.spent)
+        limits.require_all(evaluator, method, 0, num_samples)
+        cap = limits.evaluations(max_evaluations, evaluator, method, spent)
         model, mass = _with_prior_weighed(model, start, method, num_samples, batcher)
-        request = frozen(Request(key, model, start, None, init is not None, num_starts, cap))
+        evaluator, start = frozen((dataclasses.replace(evaluator, model=model), start))
         with Progress(progress) as report, explaining_failures(model, start):
             if isinstance(method, Atlas):
-                options = Options(method, num_samples, batcher)
-                (draws, atlas), status = (
-                    run_atlas(request, options, report, checkpoint, attempt),
-                    faults(target),
+                request = Request(
+                    key, evaluator, start, None, cap, method, num_samples, num_starts, init is not None
                 )
+                (draws, atlas), status = run_atlas(request, report, checkpoint, attempt), faults(target)
             else:
                 chain_key, projection_key = jax.random.split(key)
-                chain = run_chains(dataclasses.replace(request, key=chain_key), plan, batcher, report)
+                chain = run_chains(chain_key, evaluator, start, init is not None, num_starts, plan, report)
                 insist_on_precision(chain._status, chain._calls)
                 points = model.layout.flatten("base", chain.samples)
-                base = Base(refuse_outside(Fault.BASE_OUTSIDE, request.model, points))
+                base = Base(refuse_outside(Fault.BASE_OUTSIDE, evaluator.model, points))
                 report("projecting", base)
-                draws = project(projection_key, request.model, base, frozen(method), num_samples, batcher)
+                draws = project(projection_key, evaluator, base, frozen(method), num_samples)
                 # The base is from this target, whatever it looks like.
                 draws = dataclasses.replace(
                     draws,
@@ -154,7 +160,7 @@ def upsample(
     """
     key, num_samples = checks.key(key), checks.count("num_samples", num_samples)
     method = _method(method, max_evaluations, checkpoint)
-    batcher = Batcher.create(memory, mesh, max_evaluations is not None)
+    batcher = Batcher.create(memory, mesh)
     _check_target(target)
     if isinstance(base, Tangents) and isinstance(method, Atlas) and method.exact:
         raise ValueError("Atlas(exact=True) must call `alpha`, but `Tangents` has no function. Drop `exact`.")
@@ -166,24 +172,23 @@ def upsample(
         model, points, own_weights = _with_base(target, base, weights)
         insist_for_foreign_code(model, (key, points), checkpoint)
         model = limits.fit_passes(model, batcher)
-        limits.require_all(batcher, model, method, len(points), num_samples)
+        evaluator = Evaluator(model, batcher, max_evaluations is not None)
+        limits.require_all(evaluator, method, len(points), num_samples)
         spent = Calls(*attempt.spent).plus(Calls() if chain is None else chain._calls)
-        cap = limits.evaluations(max_evaluations, model, method, batcher, spent)
+        cap = limits.evaluations(max_evaluations, evaluator, method, spent)
         placed = frozen(Base(refuse_outside(Fault.BASE_OUTSIDE, frozen(model), frozen(points)), own_weights))
         start = placed.points[0]
         model, mass = _with_prior_weighed(model, start, method, num_samples, batcher)
-        fixed = frozen(model)
-        status = faults(target) | _strays(fixed.domain, placed.points)
+        evaluator = frozen(dataclasses.replace(evaluator, model=model))
+        status = faults(target) | _strays(evaluator.model.domain, placed.points)
         with Progress(progress) as report, explaining_failures(model, start):
             if isinstance(method, Atlas):
-                request = Request(key, fixed, start, placed, False, None, cap)
-                draws, atlas = run_atlas(
-                    request, Options(method, num_samples, batcher), report, checkpoint, attempt
-                )
+                request = Request(key, evaluator, start, placed, cap, method, num_samples)
+                draws, atlas = run_atlas(request, report, checkpoint, attempt)
             else:
                 report("projecting", placed)
-                draws, atlas = project(key, fixed, placed, frozen(method), num_samples, batcher), None
-                rounding, calls = check_rounding(fixed, start)
+                draws, atlas = project(key, evaluator, placed, frozen(method), num_samples), None
+                rounding, calls = check_rounding(evaluator, start)
                 draws = dataclasses.replace(
                     draws, status=draws.status | rounding, calls=draws.calls.plus(calls)
                 )
@@ -244,9 +249,10 @@ def run_chain(
         batcher.require(
             3 * plan.num_draws * start.nbytes, f"Holding {plan.num_draws:,} draws", "Lower `num_draws`"
         )
-        request = frozen(Request(key, model, start, None, init is not None, num_starts, None))
         with Progress(progress) as report, explaining_failures(model, start):
-            chain = run_chains(request, plan, batcher, report)
+            chain = run_chains(
+                key, *frozen((Evaluator(model, batcher), start)), init is not None, num_starts, plan, report
+            )
             insist_on_precision(chain._status, chain._calls)
         chain = dataclasses.replace(
             chain, _status=chain._status | faults(target), _calls=chain._calls.plus(Calls(*attempt.spent))

@@ -5,16 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from .._atlas.options import UNLIMITED, Atlas, Sizes
-from .._core import checks
-from .._core.batching import Batcher
-from .._core.trees import float_dtype, is_traced
-from .._geometry.charts import chart_cost
-from .._geometry.evaluation import GRAIN
-from .._projection.method import Projection, order_of
-from .._target import derivatives
-from .._target.layout import array_module
-from .._target.model import Calls, Model
+from tangentjax._core import checks
+from tangentjax._core.batching import Batcher
+from tangentjax._core.trees import float_dtype, is_traced
+from tangentjax._driver.options import Atlas
+from tangentjax._driver.request import sizes_of
+from tangentjax._evaluation import derivatives
+from tangentjax._evaluation.calls import Calls
+from tangentjax._evaluation.evaluator import GRAIN, Evaluator
+from tangentjax._geometry.charts import chart_cost
+from tangentjax._projection.method import Projection, order_of
+from tangentjax._search.state import UNLIMITED
+from tangentjax._target.model import Model
+from tangentjax._target.space.layout import array_module
 
 _LEAST_STEPS = 20  # Jacobians that a budget must cover, of which the search gets its share
 
@@ -41,14 +44,13 @@ def require_derivatives(batcher: Batcher, model: Model, order: int) -> None:
     )
 
 
-def require_all(
-    batcher: Batcher, model: Model, method: Atlas | Projection, base_length: int, num_samples: int
-) -> None:
+def require_all(evaluator: Evaluator, method: Atlas | Projection, base_length: int, num_samples: int) -> None:
+    model, batcher = evaluator.model, evaluator.batcher
     require_samples(batcher, num_samples, model.size)
     if isinstance(method, Projection):
         require_derivatives(batcher, model, order_of(method, model))
         return
-    sizes = Sizes.of(method, model, base_length, batcher.budget)
+    sizes = sizes_of(method, evaluator, base_length)
     require_derivatives(batcher, model, sizes.order)
     batcher.require(
         sizes.num_bytes(model.size),
@@ -57,18 +59,20 @@ def require_all(
     )
 
 
-def evaluations(cap: Any, model: Model, method: Atlas | Projection, batcher: Batcher, spent: Calls) -> Any:
+def evaluations(cap: Any, evaluator: Evaluator, method: Atlas | Projection, spent: Calls) -> Any:
     """What `max_evaluations` leaves after the calls already `spent`, if that is enough for any answer."""
     if cap is None or isinstance(method, Projection):
         return None
+    model = evaluator.model
     cap = np.int32(min(checks.count("max_evaluations", cap), UNLIMITED))
     left = cap - array_module(spent).int32(spent.evaluations(model.size))
-    step = derivatives.cost(model, 1).evaluations(model.size)
-    chart = chart_cost(model, Sizes.of(method, model, 0).order).evaluations(model.size)
-    least = batcher.devices * (_LEAST_STEPS * step + 2 * chart + GRAIN) * model.callable_anywhere
+    chart = chart_cost(model, sizes_of(method, evaluator, 0).order).evaluations(model.size)
+    least = (
+        evaluator.shards * (_LEAST_STEPS * evaluator.price(1) + 2 * chart + GRAIN) * model.callable_anywhere
+    )
     if not is_traced(left) and left < least:
         raise ValueError(
-            f"`max_evaluations` is {cap:,}, but one climb, one chart and one audit of this model take "
+            f"`max_evaluations` is {cap:,}, but one optimisation, one chart and one audit of this model take "
             f"{least:,}{f', beyond the {int(cap - left):,} that are spent' * bool(left < cap)}. Raise it."
         )
     return left

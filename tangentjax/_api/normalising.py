@@ -6,20 +6,21 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._atlas.method import Options, Request
-from .._atlas.options import Atlas
-from .._core.batching import Batcher
-from .._core.gradients import frozen
-from .._core.progress import Progress
-from .._core.selecting import choice, shares
-from .._core.stages import stage
-from .._core.status import FATAL, Fault, flag
-from .._target.marginals import NUM_DRAWS
-from .._target.model import Model
-from .._target.target import factor_as_likelihood
-from .assembly import assemble
-from .posterior import Posterior
-from .running import run_atlas
+from tangentjax._api.assembly import assemble
+from tangentjax._api.posterior import Posterior
+from tangentjax._api.running import run_atlas
+from tangentjax._core.batching import Batcher
+from tangentjax._core.gradients import frozen
+from tangentjax._core.progress import Progress
+from tangentjax._core.selecting import choice, shares
+from tangentjax._core.stages import stage
+from tangentjax._core.status import FATAL, Fault, flag
+from tangentjax._driver.options import Atlas
+from tangentjax._driver.request import Request
+from tangentjax._evaluation.evaluator import Evaluator
+from tangentjax._target.model import Model
+from tangentjax._target.priors.marginals import NUM_DRAWS
+from tangentjax._target.target import factor_as_likelihood
 
 _LEAST_SAMPLES = 20_000
 _GOLDEN = (5**0.5 - 1) / 2
@@ -41,16 +42,16 @@ def weigh_prior(
         return model, None
     alone = factor_as_likelihood(model)
     # One key for all, so that like priors cancel in a Bayes factor. As many samples share the run's stages.
-    request = frozen(Request(jax.random.key(0), alone, start, None, False, None, None))
-    options = Options(Atlas(exact=True), max(num_samples, _LEAST_SAMPLES), batcher)
-    draws, atlas = run_atlas(request, options, Progress(False))
+    method, count = Atlas(exact=True), max(num_samples, _LEAST_SAMPLES)
+    request = frozen(Request(jax.random.key(0), Evaluator(alone, batcher), start, None, None, method, count))
+    draws, atlas = run_atlas(request, Progress(False))
     result = assemble(alone, draws, atlas, jnp.int32(0), batcher)
     prior = dataclasses.replace(model.prior, factors=None, draws=_resampled(draws.samples, draws.log_weights))
     mass = Mass(result.log_evidence, result.log_evidence_error, result.diagnostics._status)
     return dataclasses.replace(model, prior=prior), mass
 
 
-@stage(work="brief")
+@stage
 def _resampled(theta: jax.Array, log_weights: jax.Array) -> jax.Array:
     return theta[choice(shares(log_weights), jnp.arange(1, NUM_DRAWS + 1) * _GOLDEN % 1)]
 

@@ -8,28 +8,28 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._atlas import finished
-from .._atlas.finished import Finished
-from .._core import checks
-from .._core.batching import Batcher
-from .._core.gradients import frozen, without_derivative
-from .._core.progress import Progress
-from .._core.stages import stage
-from .._core.status import announce
-from .._core.trees import PyTree, float_dtype, is_traced, record, static
-from .._output import atlas_format, exports, files, fit_plot, plots, summary
-from .._output.summary import Summary
-from .._posterior import prediction, reweighting
-from .._posterior.diagnostics import WEIGHT_FAULTS, Diagnostics, judge_weights
-from .._posterior.draws import in_user_coordinates
-from .._posterior.samples import Parameters, WeightedSamples
-from .._target.coordinates import Coordinates
-from .._target.domain import Domain
-from .._target.layout import Layout
-from .._target.model import Model, nan_to_impossible
-from .._target.precision import exported, in_float64, in_own_precision
-from .._target.target import Target, bind
-from . import limits
+from tangentjax._api import limits
+from tangentjax._core import checks
+from tangentjax._core.batching import Batcher
+from tangentjax._core.gradients import frozen, without_derivative
+from tangentjax._core.progress import Progress
+from tangentjax._core.stages import stage
+from tangentjax._core.status import announce
+from tangentjax._core.trees import PyTree, float_dtype, is_traced, record, static
+from tangentjax._driver import finished
+from tangentjax._driver.finished import Finished
+from tangentjax._output import atlas_format, exports, files, fit_plot, plots, summary
+from tangentjax._output.summary import Summary
+from tangentjax._posterior import prediction, reweighting
+from tangentjax._posterior.diagnostics import WEIGHT_FAULTS, Diagnostics, judge_weights
+from tangentjax._posterior.draws import in_user_coordinates
+from tangentjax._posterior.samples import Parameters, WeightedSamples
+from tangentjax._target.model import Model, nan_to_impossible
+from tangentjax._target.space.coordinates import Coordinates
+from tangentjax._target.space.domain import Domain
+from tangentjax._target.space.layout import Layout
+from tangentjax._target.target import Target, bind
+from tangentjax._tracing.precision import exported, in_float64, in_own_precision
 
 _judge_weights = stage(judge_weights)
 

@@ -9,15 +9,17 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from .._core.stages import inside_trace, stage
-from .._core.status import Fault, FaultError, raise_if_fatal
-from .._core.trees import PyTree, float_dtype
-from .._output.checkpoints import Attempt, attempt_in
-from .._search.region import Region
-from .._target import precision
-from .._target.model import Calls, Model
-from .._target.program import programs_in
-from .._target.target import Target
+from tangentjax._core.stages import inside_trace
+from tangentjax._core.status import Fault, FaultError, raise_if_fatal
+from tangentjax._core.trees import PyTree, float_dtype
+from tangentjax._evaluation.calls import Calls
+from tangentjax._evaluation.evaluator import Evaluator
+from tangentjax._output.checkpoints import Attempt, attempt_in
+from tangentjax._search.region import Region
+from tangentjax._target.model import Model
+from tangentjax._target.target import Target
+from tangentjax._tracing import precision
+from tangentjax._tracing.program import programs_in
 
 T = TypeVar("T")
 
@@ -108,14 +110,11 @@ def explaining_failures(model: Model, start: jax.Array) -> Iterator[None]:
         ) from error
 
 
-_log_density = stage(Model.log_density, work="brief")
-
-
 def _where_it_fails(model: Model, start: jax.Array) -> str:
     unit = np.random.default_rng(0).random((_SUSPECTS, model.size)).astype(start.dtype)
     for theta in (start, *Region.of(model.prior, start).at(unit)):
         try:
-            jax.block_until_ready(_log_density(model, theta))
+            jax.block_until_ready(Evaluator(model).log_densities(theta[None]))
         except (RuntimeError, ValueError):
             return f"at {model.layout.in_words(np.asarray(model.coordinates.to_free(theta)))}"
     return "at some parameters"

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .space import Space
+from tangentjax._bilby.space import Space
 
 Point = Mapping[str, Any]  # one coordinate for each sampled parameter
 _IMPOSSIBLE = -1e300  # bilby writes minus infinity as the most negative float

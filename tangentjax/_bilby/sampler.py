@@ -14,13 +14,13 @@ import numpy as np
 from bilby.core.sampler.base_sampler import NestedSampler, Sampler
 from bilby.core.utils import logger
 
-from .._api.calls import sample
-from .._api.posterior import Posterior
-from .._core import checks
-from .._target.precision import in_float64
-from .problem import Point, Problem, Workers, workers_for
-from .space import Space
-from .targets import tabulated_keys, target_for
+from tangentjax._api.calls import sample
+from tangentjax._api.posterior import Posterior
+from tangentjax._bilby.problem import Point, Problem, Workers, workers_for
+from tangentjax._bilby.space import Space
+from tangentjax._bilby.targets import tabulated_keys, target_for
+from tangentjax._core import checks
+from tangentjax._tracing.precision import in_float64
 
 _MOST_STARTS = 10_000  # prior draws in which to find one with a finite likelihood
 _ROWS_SHARE = 0.2  # of `max_evaluations`, at most, goes to the log likelihoods of the result's rows

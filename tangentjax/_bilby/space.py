@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from . import joint
+from tangentjax._bilby import joint
 
 NORMAL_REACH = 8.0  # beyond this the normal distribution function rounds to one
 _TRIAL_POINTS = 64  # on which a prior must answer for many points as it does for each

@@ -10,11 +10,11 @@ from bilby.core import likelihood as analytic
 from bilby.core.prior import JointPrior
 from scipy import special
 
-from .._target.blackbox import BlackBox
-from .._target.likelihoods import Poisson, StudentT
-from .._target.target import Target
-from .problem import Point, Problem, Workers
-from .space import NORMAL_REACH, Space
+from tangentjax._bilby.problem import Point, Problem, Workers
+from tangentjax._bilby.space import NORMAL_REACH, Space
+from tangentjax._target.blackbox import BlackBox
+from tangentjax._target.likelihoods.noise import Poisson, StudentT
+from tangentjax._target.target import Target
 
 # A sampled noise level is needed inside JAX, so its prior's map is tabulated, to about one part in a million.
 _NODES = np.linspace(-NORMAL_REACH, NORMAL_REACH, 2**14)

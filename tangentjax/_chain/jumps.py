@@ -8,12 +8,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._core.linalg import log_abs_diagonal, matmul
-from .._core.selecting import choice, shares
-from .._core.trees import take
-from .._geometry.local import Local, solve_root
-from .._search.peaks import NEGLIGIBLE_LOG_MASS, Peaks, offsets_from, squared_distances
-from .._target.domain import Domain
+from tangentjax._core.factoring import solve_root
+from tangentjax._core.linalg import log_abs_diagonal, matmul
+from tangentjax._core.selecting import choice, shares
+from tangentjax._core.trees import take
+from tangentjax._geometry.local import Local
+from tangentjax._search.archive import NEGLIGIBLE_LOG_MASS, Peaks, squared_distances
+from tangentjax._target.space.domain import Domain
 
 _SHORTFALL = 5.0  # a mode that is visited this many times less than Laplace's approximation says is missed
 _MOST_MISSED = 0.01  # of the mass
@@ -25,7 +26,7 @@ class Modes(NamedTuple):
 
     @classmethod
     def of(cls, peaks: Peaks) -> "Modes":
-        # A climb that was cut short may lie on the flank of another peak.
+        # An optimisation that was cut short may lie on the flank of another peak.
         sound = (peaks.hits > 0) | ~(peaks.hits > 0).any()
         matters = sound & (
             peaks.log_mass > jnp.where(sound, peaks.log_mass, -jnp.inf).max() - NEGLIGIBLE_LOG_MASS
@@ -54,7 +55,7 @@ def propose(modes: Modes, domain: Domain, theta: jax.Array, unit: jax.Array) -> 
     """A point in a mode chosen by mass, and the log of the Hastings ratio."""
     source, goal = modes.owner(theta, domain), choice(modes.share, unit)
     here, there = take(modes.local, source), take(modes.local, goal)
-    step = solve_root(there.root, matmul(here.root, offsets_from(here.theta, theta, domain)))
+    step = solve_root(there.root, matmul(here.root, domain.offsets(here.theta, theta)))
     landing = there.theta + step
     reversible = (modes.owner(landing, domain) == goal) & ~(
         domain.wraps & (2 * jnp.abs(step) > domain.width)

@@ -6,14 +6,16 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._core import checks
-from .._core.linalg import log_abs_diagonal, matmul
-from .._core.trees import choose
-from .._geometry.local import Local, add_roots, conditional_scale, linearise, solve_root
-from .._target import derivatives
-from .._target.model import Calls, Model
-from . import jumps
-from .jumps import Modes
+from tangentjax._chain import jumps
+from tangentjax._chain.jumps import Modes
+from tangentjax._core import checks
+from tangentjax._core.factoring import add_roots, solve_root
+from tangentjax._core.linalg import log_abs_diagonal, matmul
+from tangentjax._core.trees import choose
+from tangentjax._evaluation import derivatives
+from tangentjax._evaluation.calls import Calls
+from tangentjax._geometry.local import Local, conditional_scale, linearise
+from tangentjax._target.model import Model
 
 # Where the Fisher metric vanishes, this much of the adapted one keeps steps within the posterior's reach.
 _ADAPTED_SHARE = 0.3

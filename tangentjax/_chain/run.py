@@ -8,24 +8,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.batching import Batcher
-from .._core.factoring import whitening
-from .._core.linalg import apply, einsum, matmul
-from .._core.progress import Progress
-from .._core.stages import stage
-from .._core.status import Fault, flag
-from .._core.trees import PyTree, choose, record, repeat, static, take
-from .._geometry.local import Local, add_roots
-from .._search.peaks import Peaks
-from .._search.state import Search
-from .._target import derivatives
-from .._target.domain import Domain
-from .._target.layout import Layout
-from .._target.model import Calls, Model
-from . import kernels
-from .convergence import autocorrelation_time, split_r_hat
-from .jumps import Modes
-from .kernels import Kernel, Tuning
+from tangentjax._chain import kernels
+from tangentjax._chain.convergence import autocorrelation_time, split_r_hat
+from tangentjax._chain.jumps import Modes
+from tangentjax._chain.kernels import Kernel, Tuning
+from tangentjax._core.factoring import add_roots, inverse_root
+from tangentjax._core.linalg import apply, einsum, matmul
+from tangentjax._core.progress import Progress
+from tangentjax._core.stages import stage
+from tangentjax._core.status import Fault, flag
+from tangentjax._core.trees import PyTree, choose, record, repeat, static, take
+from tangentjax._evaluation.calls import Calls
+from tangentjax._evaluation.evaluator import Evaluator
+from tangentjax._geometry.local import Local
+from tangentjax._search.archive import Peaks
+from tangentjax._search.state import Search
+from tangentjax._target.model import Model
+from tangentjax._target.space.domain import Domain
+from tangentjax._target.space.layout import Layout
 
 _WINDOWS = 5
 _MOST_KEPT_IN_A_WINDOW = 50
@@ -112,12 +112,11 @@ class _Window(NamedTuple):
         return cls(*(np.int32(n) if isinstance(n, int) else n.astype(np.int32) for n in counts))
 
 
-def run(
-    key: jax.Array, model: Model, search: Search, plan: Plan, batcher: Batcher, progress: Progress
-) -> Chain:
+def run(key: jax.Array, evaluator: Evaluator, search: Search, plan: Plan, progress: Progress) -> Chain:
     """Chains from the modes that `search` found."""
+    model = evaluator.model
     chains, modes, labels = _start(search.peaks, plan)
-    advance = partial(_advance, key, model, modes, plan.kernel, batcher)
+    advance = partial(_advance, key, evaluator, modes, plan.kernel)
 
     def window(index: Any, state: tuple[_Chains, Calls]) -> tuple[_Chains, Calls]:
         progress("warming up the base chain", state)
@@ -137,7 +136,7 @@ def run(
     return _summarise(chains, model, modes, (thin, calls, search), plan)
 
 
-@stage(work="brief", static=("plan",))
+@stage(static=("plan",))
 def _start(peaks: Peaks, plan: Plan) -> tuple[_Chains, Modes, jax.Array]:
     modes = Modes.of(peaks)
     labels = modes.seats(plan.num_chains)
@@ -151,13 +150,12 @@ def _start(peaks: Peaks, plan: Plan) -> tuple[_Chains, Modes, jax.Array]:
     return _Chains(starts, tuning, draws, zero, zero, visits, zero), modes, labels
 
 
-@stage(work="model", static=("kernel", "batcher"))
+@stage(static=("kernel",))
 def _advance(
     key: jax.Array,
-    model: Model,
+    evaluator: Evaluator,
     modes: Modes,
     kernel: Kernel,
-    batcher: Batcher,
     window: _Window,
     state: tuple[_Chains, Calls],
 ) -> tuple[_Chains, Calls]:
@@ -165,7 +163,7 @@ def _advance(
     (chains, calls), key = state, jax.random.fold_in(key, window.number)
     settled = jnp.asarray(window.number >= _WINDOWS)
 
-    def one_chain(arguments: tuple[jax.Array, _Chains]) -> _Chains:
+    def one_chain(model: Model, arguments: tuple[jax.Array, _Chains]) -> _Chains:
         label, chain = arguments
 
         def one_step(time: jax.Array, chain: _Chains) -> _Chains:
@@ -189,15 +187,16 @@ def _advance(
         return jax.lax.fori_loop(0, window.kept * window.thin, one_step, chain)
 
     labels = jnp.arange(len(chains.accepted))
-    chains, ran = batcher.map(one_chain, (labels, chains), derivatives.working_bytes(model, 1))
-    return chains, calls.plus(kernels.step_cost(kernel, model), ran * window.kept * window.thin)
+    cost = kernels.step_cost(kernel, evaluator.model)
+    chains, each_step = evaluator.map(one_chain, (labels, chains), order=1, cost=cost)
+    return chains, calls.plus(each_step, window.kept * window.thin)
 
 
 def _unwrapped(draws: jax.Array, domain: Domain) -> jax.Array:
     return domain.around(draws.reshape(-1, draws.shape[-1])).wrap(draws)
 
 
-@stage(work="brief", static=("plan",))
+@stage(static=("plan",))
 def _adapt_metric(chains: _Chains, labels: jax.Array, domain: Domain, window: Any, plan: Plan) -> _Chains:
     """Moves each chain's metric towards the inverse covariance of all the chains in its mode."""
     draws = _unwrapped(chains.draws[:, : plan.window_kept], domain)
@@ -211,7 +210,7 @@ def _adapt_metric(chains: _Chains, labels: jax.Array, domain: Domain, window: An
         # It takes about `size` moves to cross the posterior, and as many crossings to know a covariance.
         crossings = (member * chains.accepted).sum() / size
         trust = crossings / (crossings + 2 * size)
-        return add_roots(matmul(whitening(trust * covariance + (1 - trust) * jnp.eye(size)), root))
+        return add_roots(matmul(inverse_root(trust * covariance + (1 - trust) * jnp.eye(size)), root))
 
     root = jax.vmap(adapt)(chains.tuning.root, labels)
     # The last window tunes the step to the final metric.
@@ -219,19 +218,19 @@ def _adapt_metric(chains: _Chains, labels: jax.Array, domain: Domain, window: An
     return chains._replace(tuning=chains.tuning._replace(root=root))
 
 
-@stage(work="brief", static=("plan",))
+@stage(static=("plan",))
 def _length_with_jumps(modes: Modes, plan: Plan) -> jax.Array:
     return jnp.where(modes.several, plan.window_kept, 0)
 
 
-@stage(work="brief", static=("plan",))
+@stage(static=("plan",))
 def _thinning(draws: jax.Array, domain: Domain, modes: Modes, plan: Plan) -> jax.Array:
     time = autocorrelation_time(_unwrapped(draws[:, : plan.window_kept], domain)).max() * plan.window_thin
     least = jnp.where(modes.several, _THINNING_FOR_JUMPS, 1)
     return jnp.ceil(jnp.clip(_THINNING_MARGIN * time, least, _MOST_THINNING)).astype(int)
 
 
-@stage(work="brief", static=("plan",))
+@stage(static=("plan",))
 def _summarise(
     chains: _Chains, model: Model, modes: Modes, history: tuple[Any, Calls, Search], plan: Plan
 ) -> Chain:

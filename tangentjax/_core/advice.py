@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from .faults import Fault
+from tangentjax._core.faults import Fault
 
 FLOAT64_CURE = 'Turn on float64 with jax.config.update("jax_enable_x64", True) before making any array'
 CAPS = ("extra_charts", "extra_calls", "audit_calls", "rounds")

@@ -9,14 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
-from .lean import quotient
-from .trees import PyTree, take, write_at
+from tangentjax._core.trees import PyTree, choose, take, write_at
 
 _DEFAULT_BATCH_BYTES = 2**30
 # On a CPU a batch that fits the cache beats a larger one severalfold.
 _CPU_BATCH_BYTES = 8 * 2**20
-# An accelerator takes as long over a few points as over hundreds.
-_ACCELERATOR_COARSENING = 16
 _AXIS = "points"
 
 
@@ -38,18 +35,29 @@ def _device_memory() -> float:
     return limit or float("inf")
 
 
+def round_down(count: Any, grain: Any) -> jax.Array:
+    """To whole batches, and not below zero."""
+    return jnp.int32(jnp.maximum(count, 0)) // grain * grain
+
+
+def round_up(count: Any, grain: Any) -> jax.Array:
+    return round_down(count + grain - 1, grain)
+
+
+def has_accelerator() -> bool:
+    return jax.default_backend() != "cpu"
+
+
 @dataclasses.dataclass(frozen=True)
 class Batcher:
     """Where batches run, and the user's memory budget if they set one."""
 
     budget: int | None = None
     mesh: Mesh | None = None
-    coarsening: int = 1  # of every `grain`
-    frugal: bool = False
+    accelerated: bool = dataclasses.field(default_factory=lambda: has_accelerator())
 
     @classmethod
-    def create(cls, memory: float | None, mesh: Mesh | None, frugal: bool = False) -> "Batcher":
-        """`frugal` is for a run with a cap: batches stay small everywhere, and padding is planned for."""
+    def create(cls, memory: float | None, mesh: Mesh | None) -> "Batcher":
         if memory is not None and (isinstance(memory, str) or not memory >= 2**10):
             raise ValueError(f"`memory` is a number of bytes, such as 4e9, but is {memory!r}.")
         if mesh is not None and not isinstance(mesh, Mesh):
@@ -61,8 +69,7 @@ class Batcher:
             )
         # Points are independent, so a mesh of any shape serves as one long axis.
         line = None if mesh is None else Mesh(mesh.devices.ravel(), (_AXIS,))
-        coarsening = 1 if frugal or jax.default_backend() == "cpu" else _ACCELERATOR_COARSENING
-        return cls(None if memory is None else int(min(memory, 2**60)), line, coarsening, frugal)
+        return cls(None if memory is None else int(min(memory, 2**60)), line)
 
     @property
     def devices(self) -> int:
@@ -82,23 +89,13 @@ class Batcher:
                 f"{cure}, or pass memory={1.1 * num_bytes:.2g} on a machine that has it."
             )
 
-    def affordable(self, points: Any, grain: int) -> jax.Array:
-        """The largest `count` for which a `map` with this `grain` makes at most `points` calls."""
-        return quotient(jnp.maximum(points, 0), self.stride(grain)) * self.stride(grain)
-
-    def padded(self, count: Any, grain: int) -> jax.Array:
-        """The most calls that such a `map` makes for `count` points."""
-        return self.affordable(count + self.stride(grain) - 1, grain)
-
-    def stride(self, grain: int) -> int:
-        """Without a cap it leaves out the devices, so that a run is the same on any mesh."""
-        return grain * self.coarsening * (self.devices if self.frugal else 1)
-
     def batch_size(self, length: int, point_bytes: int, grain: int | None = None) -> int:
-        limit = min(self.memory, _CPU_BATCH_BYTES) if jax.default_backend() == "cpu" else self.memory
+        """On each device, for `length` points in all. With a `grain` it is a power of two, and no more."""
+        length = -(-length // self.devices)
+        limit = self.memory if self.accelerated else min(self.memory, _CPU_BATCH_BYTES)
         largest = max(1, min(length, limit // max(point_bytes, 1)))
         if grain is not None:
-            return 1 << min(largest, grain * self.coarsening).bit_length() - 1
+            return 1 << min(largest, grain).bit_length() - 1
         # A divisor needs no padding, and so no wasted calls of the model.
         divisors = (size for size in range(largest, largest // 3, -1) if length % size == 0)
         return next(divisors, -(-length // -(-length // largest)))
@@ -110,35 +107,49 @@ class Batcher:
         point_bytes: int,
         count: Any = None,
         grain: int | None = None,
-    ) -> tuple[PyTree, Any]:
-        """Applies `function` to each point; also returns how many calls that took, padding included.
+    ) -> PyTree:
+        """Applies `function`, which does not call the model, to each point or to the first `count`.
 
-        With `count`, which may be traced, only the batches that hold the first `count` points run, and the
-        other results are zero. A batch holds at most `grain` points, a power of two, which limits the calls
-        that padding wastes. `function` is traced once.
+        On a CPU a batch holds at most `grain` points, which limits the work on padding. An accelerator takes
+        as long over a few points as over thousands, so there only memory limits it.
         """
         length = len(jax.tree.leaves(points)[0])
-        size = self.batch_size(-(-length // self.devices), point_bytes, grain)
-        stride = self.devices * size
-        steps = -(-length // stride)
-        if count is not None:
-            # With one step the loop's body is invariant, and XLA would run it even for a count of zero.
-            steps = max(steps, 2)
-        needed = steps if count is None else quotient(jnp.minimum(count, length) + (stride - 1), stride)
+        grain = -(-length // 2) if self.accelerated and grain is not None else grain
+        return self.in_batches(function, points, self.batch_size(length, point_bytes, grain), count)
+
+    def in_batches(
+        self,
+        function: Callable[[Any], PyTree],
+        points: PyTree,
+        size: int,
+        count: Any = None,
+        blank_padding: bool = False,
+    ) -> PyTree:
+        """`size` points at a time on each device. `function` is traced once.
+
+        With `count`, which may be traced, only the batches that hold the first `count` points run, and the
+        other results are zero. The rest of the last batch is padding: valid points, or NaN if `blank_padding`.
+        """
+        length, stride = len(jax.tree.leaves(points)[0]), self.devices * size
+        wanted = length if count is None else jnp.minimum(count, length)
+        # With one step the loop's body is invariant, and XLA would run it even for a count of zero.
+        steps = max(-(-length // stride), 1 if count is None else 2)
 
         def run(batches: PyTree) -> PyTree:
             if count is None:
                 return jax.lax.map(jax.vmap(function), batches)
-            return _map_first(jax.jit(jax.vmap(function)), batches, needed)
+            return _map_first(jax.jit(jax.vmap(function)), batches, jnp.int32(-(-wanted // stride)))
 
         batches = _split(points, steps, stride)
-        results = run(batches) if self.mesh is None else _on_mesh(run, batches, self.mesh)
-        return _join(results, length), needed * stride
+        if blank_padding:
+            blank = jax.tree.map(lambda leaf: leaf * jnp.nan if leaf.dtype.kind == "f" else leaf, batches)
+            batches = choose(jnp.arange(steps * stride).reshape(steps, stride) < wanted, batches, blank)
+        return _join(run(batches) if self.mesh is None else _on_mesh(run, batches, self.mesh), length)
 
-    def turns_in_lockstep(self, turns: jax.Array, point_bytes: int, grain: int) -> jax.Array:
-        """The turns that a loop within such a `map` took in all, from those that each point asked for."""
-        size = self.batch_size(-(-len(turns) // self.devices), point_bytes, grain)
-        return size * jnp.pad(turns, (0, -len(turns) % size)).reshape(-1, size).max(1).sum(dtype=turns.dtype)
+    @property
+    def alone(self) -> "Batcher":
+        """For work that every device does whole."""
+        return dataclasses.replace(self, mesh=None)
 
     def share(self, function: Callable[..., PyTree], common: PyTree, points: PyTree, count: Any) -> PyTree:
         """Deals the points out to the devices, each of which runs `function(common, points, count, batcher)`.
@@ -149,13 +160,12 @@ class Batcher:
             return function(common, points, count, self)
         length, devices = len(jax.tree.leaves(points)[0]), self.mesh.size
 
-        def run(whole: tuple[PyTree, Any], hands: PyTree) -> PyTree:
-            hand = jax.tree.map(lambda leaf: leaf[:, 0], hands)
-            results = function(whole[0], hand, whole[1], Batcher(self.budget))
-            return jax.tree.map(lambda leaf: leaf[:, None], results)
+        def run(whole: tuple[PyTree, Any], shards: PyTree) -> PyTree:
+            shard = jax.tree.map(lambda leaf: leaf[:, 0], shards)
+            return jax.tree.map(lambda leaf: leaf[:, None], function(whole[0], shard, whole[1], self.alone))
 
-        hands = _split(points, -(-length // devices), devices)
-        return _join(_sharded(run, self.mesh)((common, -(-count // devices)), hands), length)
+        shards = _split(points, -(-length // devices), devices)
+        return _join(_sharded(run, self.mesh)((common, -(-count // devices)), shards), length)
 
 
 def _split(points: PyTree, steps: int, stride: int) -> PyTree:

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .linalg import diagonal, identity_like, matmul, transpose
+from tangentjax._core.linalg import diagonal, diagonal_matrix, identity_like, matmul, transpose
 
 _UNTHREADED, _MOST_COLUMNS = 8000, 16  # entries that LAPACK takes on one thread, and the widest tall piece
 
@@ -60,7 +60,7 @@ def _invert_lower(factor: jax.Array) -> jax.Array:
 
 cholesky = singly(_cholesky)
 invert_lower = singly(_invert_lower)
-whitening = singly(lambda matrix: _invert_lower(_cholesky(matrix)))  # W, with W^T W the inverse
+inverse_root = singly(lambda matrix: _invert_lower(_cholesky(matrix)))  # W, with W^T W the inverse
 upper_root = singly(partial(jnp.linalg.qr, mode="r"))
 _qr = singly(lambda matrix: tuple(jnp.linalg.qr(matrix)))
 svd = singly(lambda matrix: tuple(jnp.linalg.svd(matrix)))
@@ -68,8 +68,23 @@ eigh = singly(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
 invert = singly(jnp.linalg.inv)
 
 
+def add_roots(*roots: jax.Array) -> jax.Array:
+    """The root of a sum of metrics. Nothing is squared, so a badly conditioned fit keeps its digits."""
+    return upper_root(jnp.concatenate(roots))
+
+
+def solve_root(root: jax.Array, vector: jax.Array, transposed: bool = False) -> jax.Array:
+    return solve_triangular(root, vector, lower=False, transposed=transposed)
+
+
+def gram_root(metric: jax.Array) -> jax.Array:
+    """Upper triangular, for a metric in which some parameters may play no part."""
+    unused = diagonal(metric) == 0
+    return jnp.where(unused, 0, cholesky(metric + diagonal_matrix(unused)).T)
+
+
 def invert_positive(matrix: jax.Array) -> jax.Array:
-    root = whitening(matrix)
+    root = inverse_root(matrix)
     return matmul(transpose(root), root)
 
 

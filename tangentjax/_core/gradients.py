@@ -9,7 +9,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from .trees import PyTree, T, is_traced
+from tangentjax._core.trees import PyTree, T, is_traced
 
 
 def _not_a_number(tangent: jax.Array, what: str) -> jax.Array:

@@ -1,5 +1,6 @@
 """Small dense linear algebra. Products ask for full precision, which a GPU does not give by default."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -112,6 +113,13 @@ def taylor_terms(step: jax.Array, order: int = 2) -> jax.Array:
     first, second = np.array(pairs(extended.shape[-1]), np.int32)
     halves = np.where((first == second) & (first > 0), 0.5, 1).astype("f4")
     return extended[..., first] * extended[..., second] * halves
+
+
+def slope_and_curvature(function: Callable[[jax.Array], jax.Array], size: int) -> tuple[jax.Array, jax.Array]:
+    """The gradient and minus the Hessian at zero of a cheap function."""
+    slope = jax.jacfwd(function)
+    hessian, gradient = jax.jacfwd(lambda x: (slope(x),) * 2, has_aux=True)(jnp.zeros(size))
+    return gradient, -hessian
 
 
 def quadratic_forms(centres: jax.Array, matrices: jax.Array) -> jax.Array:

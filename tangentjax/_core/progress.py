@@ -5,11 +5,16 @@ import time
 from typing import Any
 
 import jax
+from tqdm import tqdm
 
-from .stages import inside_trace
-from .trees import PyTree
+from tangentjax._core.stages import inside_trace
+from tangentjax._core.trees import PyTree
 
 _PATIENCE_SECONDS = 2.0
+
+
+class _Line(tqdm):
+    monitor_interval = 0  # tqdm would leave a thread running
 
 
 class Progress:
@@ -17,34 +22,29 @@ class Progress:
 
     def __init__(self, wanted: bool | None) -> None:
         watched = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
-        self._enabled = watched if wanted is None else wanted
-        self._patience = _PATIENCE_SECONDS if wanted is None else 0.0
-        self._keep_line = bool(wanted)
+        self._wanted, self._enabled = wanted, watched if wanted is None else wanted
         self._start = time.monotonic()
-        self._width = 0
+        self._line: tqdm | None = None
 
     def is_due(self) -> bool:
         """Whether a line would be shown now, and so is worth making."""
-        return self._enabled and time.monotonic() - self._start >= self._patience
+        return self._enabled and bool(self._wanted or time.monotonic() - self._start >= _PATIENCE_SECONDS)
 
     def __call__(self, stage: str, after: PyTree = None) -> None:
         """Names the stage that begins once the arrays in `after` are ready."""
         if not self._enabled or inside_trace(after):
             return
         jax.block_until_ready(after)
-        elapsed = time.monotonic() - self._start
-        if elapsed >= self._patience:
-            line = f"tangentjax [{elapsed:4.0f} s] {stage}"
-            self._write("\r" + line.ljust(self._width))
-            self._width = len(line)
+        if not self.is_due():
+            return
+        text = f"tangentjax [{tqdm.format_interval(time.monotonic() - self._start)}] {stage}"
+        if self._line is None:
+            self._line = _Line(desc=text, bar_format="{desc}", leave=bool(self._wanted))
+        self._line.set_description_str(text)
 
     def __enter__(self) -> "Progress":
         return self
 
     def __exit__(self, *error: Any) -> None:
-        if self._width:
-            self._write("\n" if self._keep_line else "\r" + " " * self._width + "\r")
-
-    @staticmethod
-    def _write(text: str) -> None:
-        print(text, end="", file=sys.stderr, flush=True)
+        if self._line is not None:
+            self._line.close()

@@ -5,14 +5,25 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .lean import nan_to_num, running_sum, search_sorted
-
 _INCLUSION_STEPS = 12  # of Newton's method on a concave, piecewise linear function
 
 
 def shares(log_values: jax.Array) -> jax.Array:
     """Normalised weights, or zeros if there is no weight at all."""
-    return nan_to_num(jax.nn.softmax(log_values))
+    return jnp.nan_to_num(jax.nn.softmax(log_values))
+
+
+def running_sum(values: jax.Array) -> jax.Array:
+    """Of a vector with no negative entry. Unlike a `cumsum`, it never falls, and stands still at a zero."""
+    if jax.default_backend() != "cpu":
+        return jax.lax.cummax(jnp.where(values > 0, jnp.cumsum(values, dtype=values.dtype), 0))
+
+    def add(state: tuple[jax.Array, jax.Array], value: jax.Array) -> tuple[Any, jax.Array]:
+        total, owed = state[0], state[1] + value  # Kahan's compensation
+        new = jnp.where(value > 0, jnp.maximum(total + owed, total), total)
+        return (new, owed - (new - total)), new
+
+    return jax.lax.scan(add, (jnp.zeros((), values.dtype),) * 2, values)[1]
 
 
 def running_count(flags: jax.Array) -> jax.Array:
@@ -56,4 +67,4 @@ def systematic(inclusion: jax.Array, offset: jax.Array) -> jax.Array:
 def choice(weights: jax.Array, unit: jax.Array) -> jax.Array:
     """For each uniform number on [0, 1), an index drawn in proportion to the weights."""
     cumulative = running_sum(weights)
-    return jnp.minimum(search_sorted(cumulative, (1 - unit) * cumulative[-1]), len(weights) - 1)
+    return jnp.minimum(jnp.searchsorted(cumulative, (1 - unit) * cumulative[-1]), len(weights) - 1)

@@ -1,4 +1,4 @@
-"""`jit` for the stages of a call: each says how hard to optimise it, and keeps only its latest programs."""
+"""`jit` for the stages of a call, and threads for those that XLA would keep on one core."""
 
 import functools
 import inspect
@@ -10,40 +10,16 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 
-from . import foreign
-from .trees import PyTree, is_traced, take
+from tangentjax._core import foreign
+from tangentjax._core.trees import PyTree, is_traced, take
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Compiled code takes memory maps, of which Linux allows a process 65,530. XLA crashes when they run out.
 KEPT_PROGRAMS = 10
 
-# Most of a first call is compiling, and most stages run for milliseconds.
-_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
-_EFFORT: dict[str, dict[str, Any]] = {
-    "brief": {"xla_backend_optimization_level": 0},
-    "usual": {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True},
-    "model": {},
-}
-
-_MOST_HANDS = 4  # smaller ones would spend their time on setting up
-
+_MOST_SHARDS = 4  # smaller ones would spend their time on setting up
 _nothing = jax.jit(lambda: 0)
-
-
-@functools.cache
-def _is_known(option: str, value: Any) -> bool:
-    """XLA's options come and go with its versions, and it refuses one that it does not know."""
-    try:
-        jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
-
-
-def _compiler_options(work: str) -> dict[str, Any]:
-    wanted = _QUICK | _EFFORT[work] if jax.default_backend() == "cpu" else {}
-    return {option: value for option, value in wanted.items() if _is_known(option, value)}
 
 
 def inside_trace(arguments: PyTree) -> bool:
@@ -60,40 +36,28 @@ def _foreign(structure: Any) -> set[Any]:
     return set(own).union(*map(_foreign, structure.children()))
 
 
-def stage(
-    function: F | None = None,
-    *,
-    work: str | Callable[..., str] = "usual",
-    static: tuple[str, ...] = (),
-    **options: Any,
-) -> Any:
-    """A decorator, with or without options. A stage takes its arguments by position.
+def stage(function: F | None = None, *, static: tuple[str, ...] = (), **options: Any) -> Any:
+    """`jax.jit`, but it keeps only its latest programs, and serves foreign code on the main thread.
 
-    Args:
-        work: A key of `_EFFORT`, or a function of the arguments that gives one.
-        static: The arguments that are compiled in.
-        options: Others for `jax.jit`.
+    A stage takes its arguments by position. Those named in `static` are compiled in.
     """
     if function is None:
-        return functools.partial(stage, work=work, static=static, **options)
+        return functools.partial(stage, static=static, **options)
     places = tuple(i for i, name in enumerate(inspect.signature(function).parameters) if name in static)
 
     @functools.lru_cache(KEPT_PROGRAMS)
-    def program(signature: Any, effort: str | None) -> Any:
+    def program(signature: Any) -> Any:
         # JAX keeps compiled code for as long as its function lives, so each signature gets its own function.
         own = functools.wraps(function)(lambda *arguments: function(*arguments))
-        chosen = None if effort is None else _compiler_options(effort)
-        return jax.jit(own, static_argnums=places, compiler_options=chosen, **options), _foreign(signature[0])
+        return jax.jit(own, static_argnums=places, **options), _foreign(signature[0])
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten([x for i, x in enumerate(arguments) if i not in places])
         types = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves)
         signature = structure, types, *(arguments[place] for place in places)
-        if inside_trace(leaves):  # only the outermost `jit` may have compiler options
-            return program(signature, None)[0](*arguments)
-        jitted, callbacks = program(signature, work(*arguments) if callable(work) else work)
-        if callbacks:
+        jitted, callbacks = program(signature)
+        if callbacks and not inside_trace(leaves):
             return foreign.serving(callbacks, functools.partial(for_another_thread(jitted), *arguments))
         return jitted(*arguments)
 
@@ -113,9 +77,9 @@ def num_threads(arguments: PyTree) -> int:
     return num_cores() if platforms == ["cpu"] and not jax.config.values["jax_disable_jit"] else 1
 
 
-def num_hands(arguments: PyTree) -> int:
+def num_shards(arguments: PyTree) -> int:
     """Into how many tasks a plain call deals its points: a power of two."""
-    return 1 << min(num_threads(arguments), _MOST_HANDS).bit_length() - 1
+    return 1 << min(num_threads(arguments), _MOST_SHARDS).bit_length() - 1
 
 
 def for_another_thread(function: F) -> F:

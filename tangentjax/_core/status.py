@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .advice import FLOAT64_CURE, advice
-from .faults import FATAL, Fault
-from .trees import is_traced
+from tangentjax._core.advice import FLOAT64_CURE, advice
+from tangentjax._core.faults import FATAL, Fault
+from tangentjax._core.trees import is_traced
 
 
 class PosteriorWarning(UserWarning):

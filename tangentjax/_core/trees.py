@@ -7,8 +7,6 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 
-from .lean import plain_loop, rows_at
-
 PyTree = Any
 T = TypeVar("T")
 
@@ -24,6 +22,12 @@ def record(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 
+@dataclass_transform(frozen_default=True, kw_only_default=True)
+def settings(cls: type[T]) -> type[T]:
+    """Makes a frozen dataclass of thresholds, all of which are compiled in. Its methods may be stages."""
+    return jax.tree_util.register_static(dataclasses.dataclass(frozen=True, kw_only=True)(cls))
+
+
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -33,15 +37,16 @@ def float_dtype() -> Any:
     return jnp.result_type(float)
 
 
-def by_path(tree: PyTree) -> dict[str, Any]:
-    """The leaves in order, under names such as "state/mixture/mass"."""
-    flat, _ = jax.tree.flatten_with_path(tree)
-    return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in flat}
+def on_host(tree: T) -> T:
+    """Flags that are to steer Python, in one transfer from the device. Under a trace they stay traced."""
+    return tree if is_traced(tree) else jax.device_get(tree)
 
 
 def take(tree: T, index: Any) -> T:
-    """A traced index must lie within the leaves, and not be negative."""
-    return jax.tree.map(lambda leaf: rows_at(leaf, index) if is_traced(index) else leaf[index], tree)
+    return jax.tree.map(
+        lambda leaf: (jnp.asarray(leaf) if is_traced(index) else leaf)[index],
+        tree,
+    )
 
 
 def join(*trees: T) -> T:
@@ -56,20 +61,8 @@ def write_at(tree: T, start: Any, rows: T) -> T:
 
 
 def put_rows(tree: T, slots: jax.Array, rows: T) -> T:
-    """Each row into its slot, unless that is past the end. A scatter would compile a loop for each leaf."""
-    length = len(jax.tree.leaves(tree)[0])
-
-    def put(index: jax.Array, tree: T) -> T:
-        slot = rows_at(slots, index)
-        within = jnp.minimum(slot, length - 1)
-        row = jax.tree.map(
-            lambda old, new: jax.lax.expand_dims(jax.lax.select(slot < length, new, old), [0]),
-            take(tree, within),
-            take(rows, index),
-        )
-        return write_at(tree, within, row)
-
-    return plain_loop(len(slots), put, tree)
+    """Each row into its slot, unless that is past the end."""
+    return jax.tree.map(lambda whole, part: whole.at[slots].set(part, mode="drop"), tree, rows)
 
 
 def choose(condition: Any, if_true: T, if_false: T) -> T:
@@ -112,14 +105,14 @@ def repeat_while(condition: Callable[[T], Any], step: Callable[[T], T], state: T
     return state
 
 
-def repeat(step: Callable[[Any, T], T], count: int, state: T, using: PyTree = None) -> T:
+def repeat(step: Callable[[Any, T], T], count: Any, state: T, using: PyTree = None) -> T:
     """`fori_loop` if the state or what the step is `using` is traced, and a Python loop otherwise.
 
     The Python loop lets the jitted stages inside `step` compile apart, so that those which do not touch
     the model are shared between models, and lets `step` report progress without a host callback.
     """
-    if is_traced((state, using)):
-        return jax.lax.fori_loop(0, count, step, state) if count else state
+    if is_traced((count, state, using)):
+        return jax.lax.fori_loop(0, count, step, state)
     for index in range(count):
         state = step(index, state)
     return state

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._core.stages import stage
+from tangentjax._core.stages import stage
 
 _SHOWN = 2000  # points in a plot
 

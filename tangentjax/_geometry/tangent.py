@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._core.factoring import eigh, qr
-from .._core.linalg import diagonal, matmul, pair_index
+from tangentjax._core.factoring import eigh, qr
+from tangentjax._core.linalg import diagonal, matmul, pair_index
 
 
 class Tangent(NamedTuple):

@@ -1,117 +1,89 @@
-"""The saved form of a finished atlas, in every version."""
+"""The saved form of a finished atlas."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._atlas import mixture, nearness
-from .._atlas.emulator import Emulator
-from .._atlas.finished import Finished
-from .._atlas.mixture import Mixture, features_of
-from .._atlas.surrogate import Surrogate
-from .._atlas.trained import Trained
-from .._core.trees import by_path
-from .._geometry.charts import Chart
-from .._geometry.frame import Frame
-from .._target.domain import Domain
-from .._target.model import Prior
-from .slots import padded, trimmed
-
-_SCALARS = ("log_total", "true_share", "efficiency", "fingerprint")
+from tangentjax._driver.engine import Engine
+from tangentjax._driver.finished import Finished, StandIn
+from tangentjax._geometry.charts import Chart
+from tangentjax._geometry.whitening import Whitening
+from tangentjax._output import schema
+from tangentjax._output.slots import padded, trimmed
+from tangentjax._proposal.maps import Components
+from tangentjax._surrogate.charts.interpolation import ChartSurrogate
+from tangentjax._surrogate.emulator import Emulator
+from tangentjax._target.model import Prior
+from tangentjax._target.space.domain import Domain
 
 
 def encode(atlas: Finished, is_identity: bool) -> tuple[dict[str, Any], dict[str, Any]]:
     """The header's entry and the arrays. `is_identity`: the working coordinates are the user's."""
-    fit = atlas.surrogate
-    uses_functions = fit.prior.function is not None or fit.observation is not None or not is_identity
+    fit, stand_in = atlas.surrogate, atlas.stand_in
+    uses_functions = fit.prior.function is not None or fit.likelihood is not None or not is_identity
     header = {
         "order": fit.order,
         "needs_target": uses_functions or atlas.detached or bool(atlas.true_share),
         "periodic": fit.window.periodic,
         "charts": len(fit.charts.valid),
-        "mixture": len(atlas.mixture.mass),
-        "emulator": None,
+        "mixture": len(atlas.components.mass),
+        "surrogate": None,
     }
-    arrays = {f"frame/{name}": value for name, value in fit.frame._asdict().items()}
-    for group, part in {"charts": fit.charts, "mixture": atlas.mixture}.items():
-        arrays |= {f"{group}/{name}": trimmed(value) for name, value in part._asdict().items()}  # type: ignore[attr-defined]
-    arrays |= {"lower": fit.window.lower, "upper": fit.window.upper}
-    arrays |= {"domain/lower": fit.prior.domain.lower, "domain/upper": fit.prior.domain.upper}
-    if (emulator := atlas.emulator) is not None and emulator.true_share > 0:
-        header["emulator"] = {"wide": bool(emulator.widened), "decodes": emulator.decoder is not None}
-        arrays |= by_path({"emulator": _one_network(emulator, bool(emulator.widened))})
-    return header, arrays | {name: getattr(atlas, name) for name in _SCALARS}
+    slots = schema.arrays_of({"charts": fit.charts, "mixture": atlas.components})
+    arrays: dict[str, Any] = {name: trimmed(value) for name, value in slots.items()}
+    arrays |= schema.arrays_of({"frame": fit.whitening, "domain": fit.prior.domain, "": fit.window})
+    arrays |= {"log_total": atlas.log_total, "true_share": atlas.true_share}
+    arrays |= {"efficiency": atlas.efficiency, "fingerprint": atlas.fingerprint}
+    if stand_in is not None and stand_in.true_share > 0:
+        header["surrogate"] = name = stand_in.emulator.surrogates[int(stand_in.level)].name
+        used = dataclasses.replace(stand_in.emulator, states={name: stand_in.emulator.states[name]})
+        arrays |= schema.arrays_of(used, "emulator") | {"emulator/true_share": stand_in.true_share}
+    return header, arrays
 
 
-def _one_network(emulator: Trained, wide: bool) -> Trained:
-    return emulator._replace(narrow=None) if wide else emulator._replace(wide=None)
+def _stand_in(name: str | None, arrays: dict[str, Any], size: int) -> StandIn | None:
+    """None also for a surrogate from outside the package. The model then takes its place."""
+    surrogates = tuple(each for each in Engine().surrogates if each.name == name)
+    if not surrogates:
+        return None
+    shape = np.shape(arrays.get("emulator/decoder/basis", np.zeros((0, 0))))
+    like = StandIn.of(jax.eval_shape(lambda: Emulator.blank(surrogates, size, *shape)), 0, 0).emulator
+    emulator = schema.rebuilt(like, lambda name, _: arrays[name], "emulator")
+    return StandIn(emulator, np.int32(0), arrays["emulator/true_share"])  # type: ignore[arg-type]
 
 
-def _emulator(arrays: dict[str, np.ndarray], wide: bool, decodes: bool) -> Trained:
-    blank = jax.eval_shape(lambda: Trained.of(Emulator.blank(1, int(decodes), 1), wide, 0.0))
-    like = _one_network(blank, wide)
-    return jax.tree.unflatten(
-        jax.tree.structure(like), [arrays[name] for name in by_path({"emulator": like})]
-    )
-
-
-def decode(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Finished:
+def decode(header: dict[str, Any], arrays: dict[str, Any]) -> Finished:
     """As NumPy arrays, and without the target's functions."""
 
-    def slots(group: str, kind: Any) -> Any:
-        parts = (arrays[f"{group}/{field}"] for field in kind._fields)
-        return kind(*(padded(part, (header[group], *part.shape[1:])) for part in parts))
+    def read(kind: Any, group: str) -> Any:
+        def array(name: str, _: Any) -> np.ndarray:
+            return (
+                padded(arrays[name], (header.get(group, 0), *arrays[name].shape[1:]))
+                if group in header
+                else arrays[name]
+            )
 
-    periodic, parts = tuple(header["periodic"]), dict[str, Any](arrays)
-    fit = Surrogate(
-        Frame(*(parts[f"frame/{field}"] for field in Frame._fields)),
-        Domain(parts["lower"], parts["upper"], periodic),
-        Prior(Domain(parts["domain/lower"], parts["domain/upper"], periodic), None, None),
+        return schema.rebuilt(kind(*range(len(kind._fields))), array, group)
+
+    periodic = tuple(header["periodic"])
+    fit = ChartSurrogate(
+        read(Whitening, "frame"),
+        Domain(arrays["lower"], arrays["upper"], periodic),
+        Prior(Domain(arrays["domain/lower"], arrays["domain/upper"], periodic), None, None),
         None,
-        slots("charts", Chart),
+        read(Chart, "charts"),
         header["order"],
     )
-    scalars = {name: parts[name] for name in _SCALARS}
-    emulator = _emulator(arrays, **header["emulator"]) if header.get("emulator") else None
-    return Finished(fit, slots("mixture", Mixture), emulator, **scalars, detached=header["needs_target"])
-
-
-def from_version_1(
-    header: dict[str, Any], arrays: dict[str, np.ndarray], domain: Domain
-) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """Its proposal was of straight Gaussians, and its working coordinates were the user's."""
-    mass, mean, factor = (
-        arrays[f"proposal/{name}"][arrays["proposal/valid"]] for name in ("mass", "mean", "factor")
-    )
-    (count, size), dtype = mean.shape, mean.dtype
-    fields: list[Any] = [
-        np.maximum(mass, 1e-12).astype(dtype),
-        mean,
-        np.linalg.inv(factor),
-        factor,
-        -np.log(np.diagonal(factor, axis1=1, axis2=2)).sum(1),
-        np.tile(features_of(size).linear.astype(dtype), (count, 1, 1)),
-        np.zeros(count, dtype),
-    ]
-    # Each part gets one empty slot, which `decode` repeats.
-    new = {
-        f"mixture/{name}": np.concatenate([part, part[:1] * (name != "mass")])
-        for name, part in zip(Mixture._fields, fields, strict=True)
-    }
-    for name in Chart._fields:
-        part = arrays[f"charts/{name}"]
-        new[f"charts/{name}"] = np.concatenate([part, part[:1] & False if name == "valid" else part[:1]])
-    new |= {"domain/lower": np.asarray(domain.lower), "domain/upper": np.asarray(domain.upper)}
-    new |= {"true_share": arrays["exact"].astype(dtype), "efficiency": np.ones((), dtype)}
-    blocks = {"charts": (len(new["charts/valid"]), nearness.BLOCK), "mixture": (count + 1, mixture.BLOCK)}
-    capacities = {name: -(-length // block) * block for name, (length, block) in blocks.items()}
-    return header | capacities | {"periodic": domain.periodic}, arrays | new
+    stand_in = _stand_in(header.get("surrogate"), arrays, len(periodic))
+    numbers = (arrays[name] for name in ("log_total", "true_share", "efficiency", "fingerprint"))
+    return Finished(fit, read(Components, "mixture"), stand_in, *numbers, header["needs_target"])  # type: ignore[call-arg]
 
 
 def in_working_precision(atlas: Finished) -> Finished:
     """An atlas may have been made, or saved, in the other precision."""
-    if atlas.mixture.mass.dtype == jnp.result_type(float):
+    if atlas.components.mass.dtype == jnp.result_type(float):
         return atlas
     return jax.tree.map(lambda x: jnp.asarray(x, float) if x.dtype.kind == "f" else x, atlas)

@@ -1,27 +1,24 @@
 """The file from which a run resumes, which docs/file-format.md describes."""
 
-import dataclasses
 import os
-import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from .._atlas import method, resuming
-from .._atlas.method import Options, Request, Run
-from .._core import archive
-from .._core.trees import by_path
-from .._target.model import Calls
-from .._target.precision import calls_back
-from . import identity
-from .slots import padded, trimmed
+from tangentjax._core import archive
+from tangentjax._core.version import __version__
+from tangentjax._driver import phases, resuming
+from tangentjax._driver.phases import Run, Shape
+from tangentjax._driver.request import Request
+from tangentjax._evaluation.calls import Calls
+from tangentjax._output import identity, migrations, schema
+from tangentjax._output.slots import padded, trimmed
+from tangentjax._tracing.precision import calls_back
 
-FORMAT, VERSION = "tangentjax-checkpoint", 6
-_OLDEST_VERSION = 5  # the first that was released
-_EMULATOR, _DECODES = "building/state/emulator/", "building/state/monitor/tuition/decodes"
-_ADDED_IN_6 = re.compile("search/(climbs|screened|trials|doubtful|blurred|profiled|ridges/.*)")
+FORMAT, VERSION = "tangentjax-checkpoint", 7
+_TRACED_BY = f"tangentjax {__version__} on JAX {jax.__version__}"
 
 
 class Attempt(NamedTuple):
@@ -49,11 +46,9 @@ def attempt_in(path: str | os.PathLike[str] | None) -> Attempt:
 class Checkpoint:
     """Keeps a file up to date with a run."""
 
-    def __init__(
-        self, path: str | os.PathLike[str], request: Request, options: Options, attempt: Attempt
-    ) -> None:
-        self._path, self._request, self._options = Path(path).expanduser(), request, options
-        self._identity, self._attempt = identity.of(request, options), attempt
+    def __init__(self, path: str | os.PathLike[str], request: Request, attempt: Attempt) -> None:
+        self._path, self._request = Path(path).expanduser(), request
+        self._identity, self._attempt = identity.of(request), attempt
 
     def resume(self) -> Run:
         """The saved run, ready for the present budget, or a new one if there is no file."""
@@ -65,11 +60,9 @@ class Checkpoint:
             # Another attempt can only be this call's own, which it has just given up.
             if not header["parts"] or _attempt(header) != self._attempt:
                 return Run()
-            saved, is_old = header["identity"], header["version"] < VERSION
+            saved = header["identity"]
             differing = [name for name, digest in self._identity.items() if saved.get(name) != digest]
-            is_traced_alike = not is_old and header["jax"] == jax.__version__
-        if header["version"] < _OLDEST_VERSION:
-            raise ValueError(f"The checkpoint {self._path} is from before the first release. Start anew.")
+            is_traced_alike = header.get("traced_by") == _TRACED_BY
         # One model can look different: to another JAX or release, or as foreign code that keeps a count.
         # Then its values decide.
         model = self._request.model
@@ -81,13 +74,13 @@ class Checkpoint:
             raise self._refusal([name for name in differing if name in saved])
         with archive.decoding(self._path):
             run, budget = self._decode(header, arrays), int(header["evaluations"])
-        finished = run.building is not None and not run.building.state.monitor.running
+        finished = run.atlas is not None and not run.atlas.monitor.running
         # Foreign code can depend on files and on other processes, which no digest sees.
         checked = bool(differing) or (calls_back(model) and not finished)
-        calls = resuming.check_saved_density(model, run) if checked else 0
+        calls = resuming.check_saved_density(self._request.evaluator, run) if checked else 0
         if calls is None:
             raise self._refusal([identity.PRIOR] * (identity.PRIOR in differing) + [identity.MODEL])
-        return resuming.reopen(self._request, self._options, run, budget, Calls(calls))
+        return resuming.reopen(self._request, run, budget, Calls(calls))
 
     def _refusal(self, differing: list[str]) -> ValueError:
         return ValueError(
@@ -100,36 +93,41 @@ class Checkpoint:
             "format": FORMAT,
             "version": VERSION,
             "identity": self._identity,
-            "jax": jax.__version__,
+            "traced_by": _TRACED_BY,
             "attempt": self._attempt,
             "parts": [name for name, part in run._asdict().items() if part is not None],
-            "evaluations": int(method.limits_of(self._request, self._options).evaluations),
+            "evaluations": int(self._request.limits.evaluations),
         }
-        archive.write(self._path, header, {name: trimmed(leaf) for name, leaf in _named(run).items()})
+        archive.write(
+            self._path, header, {name: trimmed(leaf) for name, leaf in schema.arrays_of(run).items()}
+        )
 
     def _decode(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Run:
-        # The file decides, since the run may have begun under another budget.
-        may_emulate = any(name.startswith(_EMULATOR) for name in arrays)
-        unlimited = dataclasses.replace(self._options.batcher, budget=None)
-        for options in (self._options, dataclasses.replace(self._options, batcher=unlimited)):
-            shapes = resuming.shapes(self._request, options, may_emulate)
-            shapes = Run(
-                *(part if name in header["parts"] else None for name, part in shapes._asdict().items())
+        if header["version"] < VERSION:
+            header, arrays = migrations.checkpoint_5(header, arrays)
+
+        def saved(name: str, blank: jax.Array) -> jax.Array:
+            return (
+                jax.device_put(padded(arrays[name], blank.shape).astype(blank.dtype))
+                if name in arrays
+                else blank
             )
-            shapes = shapes if arrays.get(_DECODES, False) else resuming.without_decoder(shapes)
-            likes = _named(shapes)
-            if all(np.shape(arrays.get(name, 0))[:1] <= like.shape[:1] for name, like in likes.items()):
-                break
-        if header["version"] < 6:
-            arrays = arrays | {
-                name: np.zeros(x.shape) for name, x in likes.items() if _ADDED_IN_6.fullmatch(name)
-            }
-        leaves = [padded(arrays[name], like.shape).astype(like.dtype) for name, like in likes.items()]
-        run = jax.tree.unflatten(
-            jax.tree.structure(resuming.with_functions(shapes, None)), jax.device_put(leaves)
+
+        search, state = phases.blank(self._request, self._shape(arrays))
+        return schema.rebuilt(Run(search, state if "atlas" in header["parts"] else None), saved)
+
+    def _shape(self, arrays: dict[str, np.ndarray]) -> Shape:
+        """The file decides, since the run may have begun under another budget or release."""
+
+        def rows(name: str) -> int:
+            return len(arrays.get(f"atlas/{name}", ()))
+
+        def holds(start: str) -> bool:
+            return any(f"{name}/".startswith(f"atlas/{start}/") for name in arrays)
+
+        request, scores = self._request, np.shape(arrays.get("atlas/examples/codes/scores", [[]]))[1]
+        sizes = request.sizes.at_least(rows("surrogate/charts/centre"), rows("proposal/components/mass"))
+        surrogates = tuple(
+            each for each in request.engine.surrogates if holds(f"emulator/states/{each.name}")
         )
-        return resuming.with_functions(run, self._request.model)
-
-
-def _named(run: Run) -> dict[str, Any]:
-    return by_path(resuming.with_functions(run, None))
+        return Shape(sizes, surrogates, scores)

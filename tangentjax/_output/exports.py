@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._core.names import NAME_ATTRIBUTE, note_for, substitutes
-from .._posterior.samples import WeightedSamples
-from .._target.layout import ARRAY_NAME, Layout, named_leaves
-from .extras import require
+from tangentjax._core.names import NAME_ATTRIBUTE, note_for, substitutes
+from tangentjax._output.extras import require
+from tangentjax._posterior.samples import WeightedSamples
+from tangentjax._target.space.layout import ARRAY_NAME, Layout, named_leaves
 
 # GetDist's files cut a label at "#" and turn "!" into a backslash, so those two become their lookalikes.
 _IN_MATH = {"\\#": r"\sharp{}", "#": r"\sharp{}", "\\!": "", "!": "\N{LATIN LETTER RETROFLEX CLICK}"}

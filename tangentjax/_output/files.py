@@ -8,18 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._atlas.finished import Finished
-from .._core import archive
-from .._core.batching import Batcher
-from .._core.trees import float_dtype
-from .._geometry.charts import chart_shape, keeps_outputs
-from .._posterior.diagnostics import MOST_MODES, Diagnostics
-from .._target.domain import Domain
-from .._target.layout import Layout, named_leaves
-from .._target.model import Calls, Model
-from .._target.tangents import Table
-from .._target.target import Target, bind
-from . import atlas_format, structure
+from tangentjax._core import archive
+from tangentjax._core.batching import Batcher
+from tangentjax._core.trees import float_dtype
+from tangentjax._driver.finished import Finished
+from tangentjax._evaluation.calls import Calls
+from tangentjax._evaluation.evaluator import Evaluator
+from tangentjax._geometry.charts import chart_shape, kept_likelihood
+from tangentjax._output import atlas_format, migrations, structure
+from tangentjax._posterior.diagnostics import MOST_MODES, Diagnostics
+from tangentjax._target.model import Model
+from tangentjax._target.space.domain import Domain
+from tangentjax._target.space.layout import Layout, named_leaves
+from tangentjax._target.tangents import Table
+from tangentjax._target.target import Target, bind
 
 FORMAT, VERSION = "tangentjax-posterior", 4
 
@@ -88,11 +90,13 @@ def _fields(header: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
     }
     if header["version"] == 1:
         arrays = arrays | _diagnostics_of_version_1(arrays)
-        atlas, parts = atlas_format.from_version_1(atlas, parts, domain) if atlas else (None, {})
+        atlas, parts = migrations.atlas_1(atlas, parts, domain) if atlas else (None, {})
     if header["version"] < 4:  # it normalised no `log_prior`, and told neither its reach nor its options
         blank = np.zeros((), arrays["samples"].dtype)
         arrays = arrays | {"log_prior_mass": blank, "diagnostics/search_reach": np.full_like(blank, np.nan)}
         header = header | {"words": ["Atlas" if np.isnan(arrays["diagnostics/epsilon"]) else "Projection"]}
+    if atlas and "surrogate" not in atlas:
+        atlas, parts = migrations.atlas_3(atlas, parts)
     report = {name: arrays[f"diagnostics/{name.lstrip('_')}"] for name in _DIAGNOSTICS}
     fields = {field: arrays[name] for name, field in _ARRAYS.items()}
     fields |= {field: arrays.get(name) for name, field in _OPTIONAL_ARRAYS.items()}
@@ -161,12 +165,11 @@ def reattach(atlas: Finished, model: Model) -> Finished:
     """Gives an atlas back its functions, after checking at one point that they are its own."""
     surrogate, charts = atlas.surrogate, atlas.surrogate.charts
     theta = surrogate.first_point()
-    observation = model.observation if keeps_outputs(model) else None
-    surrogate = dataclasses.replace(surrogate, prior=model.prior, observation=observation)
+    surrogate = dataclasses.replace(surrogate, prior=model.prior, likelihood=kept_likelihood(model))
 
     def log_density() -> jax.Array:
         if model.callable_anywhere:
-            return model.log_density(theta)
+            return Evaluator(model).log_densities(theta[None])[0]
         x = charts.centre[jnp.argmax(charts.valid)]
         return surrogate.estimate(x[None], Batcher()).log_fit[0] + model.prior.log_density(theta)
 

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core import checks
-from .._core.trees import PyTree
-from .._posterior.prediction import Comparison
-from .._target.layout import as_arrays, describe, named_leaves
-from .extras import require
-from .plots import MAIN_COLOUR, shown_as
+from tangentjax._core import checks
+from tangentjax._core.trees import PyTree
+from tangentjax._output.extras import require
+from tangentjax._output.plots import MAIN_COLOUR, shown_as
+from tangentjax._posterior.prediction import Comparison
+from tangentjax._target.space.layout import as_arrays, describe, named_leaves
 
 _MOST_SERIES = 6  # an array with more rows than this, such as an image, shares one panel
 _MOST_ACROSS = 3

@@ -7,27 +7,27 @@ import re
 import jax
 import numpy as np
 
-from .._atlas.method import Options, Request
-from .._core.trees import PyTree, float_dtype
-from .._target.fingerprint import digest_of, state_of
-from .._target.jaxprs import inner_constants
-from .._target.model import Model
-from .._target.program import programs_in
+from tangentjax._core.trees import PyTree, float_dtype
+from tangentjax._driver.request import Request
+from tangentjax._target.model import Model
+from tangentjax._tracing.fingerprint import digest_of, state_of
+from tangentjax._tracing.jaxprs import inner_constants
+from tangentjax._tracing.program import programs_in
 
 MODEL, PRIOR, RULE, INNER = "model", "prior", "derivative rule", "constant of an inner jit"
 
 
-def of(request: Request, options: Options) -> dict[str, str]:
+def of(request: Request) -> dict[str, str]:
     """Each entry is named as a message would name it."""
     model, codes = request.model, [program.code for program in programs_in(request.model)]
     return {
         "key": _of_arrays(jax.random.key_data(request.key)),
-        "set of options": repr((options.atlas, options.num_samples, request.num_starts)),
+        "set of options": repr((request.atlas, request.num_samples, request.num_starts)),
         "precision": str(float_dtype()),
         "start": _of_arrays((request.init, request.base)),
         "set of parameters": repr((model.layout.names, model.domain.periodic, model.derivatives)),
         PRIOR: _of_arrays((dataclasses.replace(model.prior, draws=None), model.coordinates)),
-        "set of data or noise": _of_arrays(model.observation),
+        "set of data or noise": _of_arrays(model.likelihood),
         "array in the model": _of_arrays(model.alpha),
         INNER: _of_arrays([list(inner_constants(code.jaxpr)) for code in codes]),
         RULE: repr(sorted({rule for code in codes for rule in code.rules})),
@@ -48,7 +48,7 @@ def _of_arrays(tree: PyTree) -> str:
 
 
 def _of_code(model: Model) -> str:
-    digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(jax.tree.structure(model.observation))).encode())
+    digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(jax.tree.structure(model.likelihood))).encode())
     for program in programs_in(model):
         digest.update(digest_of(program.code.jaxpr).encode())
         for callback in program.code.callbacks:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._core.trees import PyTree
-from .._posterior.diagnostics import Diagnostics
-from .._posterior.samples import Parameters, WeightedSamples
-from .extras import require
+from tangentjax._core.trees import PyTree
+from tangentjax._output.extras import require
+from tangentjax._posterior.diagnostics import Diagnostics
+from tangentjax._posterior.samples import Parameters, WeightedSamples
 
 MAIN_COLOUR, _OTHER, _BASE, _TRUTH = "#1f5fa8", "#d95f02", "#333333", "#2a9d5c"
 _LEVELS = (0.5, 0.9)

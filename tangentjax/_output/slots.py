@@ -16,7 +16,7 @@ def trimmed(array: Any) -> np.ndarray:
 
 
 def padded(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """The inverse: with the last row repeated."""
+    """The inverse: with the last row repeated, or without rows beyond the capacity."""
     if shape and len(array) < shape[0]:
         array = np.concatenate([array, np.broadcast_to(array[-1], (shape[0] - len(array), *array.shape[1:]))])
-    return array.reshape(shape)
+    return (array[: shape[0]] if shape else array).reshape(shape)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._target.layout import Layout, named_leaves
+from tangentjax._target.space.layout import Layout, named_leaves
 
 
 def encode(layout: Layout) -> dict[str, Any]:

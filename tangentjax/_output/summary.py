@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core import checks
-from .._core.stages import stage
-from .._posterior.diagnostics import Diagnostics
-from .._posterior.samples import WeightedSamples
+from tangentjax._core import checks
+from tangentjax._core.stages import stage
+from tangentjax._posterior.diagnostics import Diagnostics
+from tangentjax._posterior.samples import WeightedSamples
 
 _MODES_LISTED = 8
 
@@ -33,7 +33,7 @@ def _to_precision(value: float, spread: float) -> str:
     return f"{value:.{min(math.floor(math.log10(max(abs(value), spread))) - last, 16)}e}"
 
 
-_unwrapped = stage(WeightedSamples._unwrapped, work="brief")
+_unwrapped = stage(WeightedSamples._unwrapped)
 
 
 def _statistics(samples: WeightedSamples, tails: list[float]) -> Iterator[list[float]]:

@@ -5,10 +5,10 @@ import math
 import jax
 import jax.numpy as jnp
 
-from .._core import status as statuses
-from .._core.linalg import largest
-from .._core.status import Fault, flag
-from .._core.trees import is_traced, record, static
+from tangentjax._core import status as statuses
+from tangentjax._core.linalg import largest
+from tangentjax._core.status import Fault, flag
+from tangentjax._core.trees import is_traced, record, static
 
 MOST_MODES = 64  # whose shares are kept
 _LEAST_ESS_SHARE = 0.15

@@ -5,12 +5,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._core.batching import Batcher
-from .._core.stages import stage
-from .._core.trees import record, static
-from .._target.coordinates import Coordinates
-from .._target.model import Calls
-from .outskirts import Outskirts
+from tangentjax._core.batching import Batcher
+from tangentjax._core.stages import stage
+from tangentjax._core.trees import record, static
+from tangentjax._evaluation.calls import Calls
+from tangentjax._posterior.outskirts import Outskirts
+from tangentjax._target.space.coordinates import Coordinates
 
 
 @record
@@ -49,4 +49,4 @@ def in_user_coordinates(coordinates: Coordinates, theta: jax.Array) -> jax.Array
 
 @stage
 def _to_user(coordinates: Coordinates, theta: jax.Array) -> jax.Array:
-    return Batcher().map(coordinates.to_user, theta, 64 * coordinates.user_domain.lower.size)[0]
+    return Batcher().map(coordinates.to_user, theta, 64 * coordinates.user_domain.lower.size)

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from .._core.trees import PyTree
-from .._target.model import Model
+from tangentjax._core.trees import PyTree
+from tangentjax._target.model import Model
 
 
 def prior_ratio(model: Model, log_prior: Callable[[PyTree], jax.Array]) -> Callable[[PyTree], jax.Array]:

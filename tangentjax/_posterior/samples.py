@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core import checks
-from .._core.gradients import without_derivative
-from .._core.linalg import matmul
-from .._core.trees import PyTree, is_traced, record, static
-from .._geometry.base import stratified_indices
-from .._target.domain import Domain
-from .._target.layout import Layout
-from .._target.precision import in_own_precision, is_widened, traced_apart
-from .._target.program import Program, vector
+from tangentjax._core import checks
+from tangentjax._core.gradients import without_derivative
+from tangentjax._core.linalg import matmul
+from tangentjax._core.trees import PyTree, is_traced, record, static
+from tangentjax._geometry.base import stratified_indices
+from tangentjax._target.space.domain import Domain
+from tangentjax._target.space.layout import Layout
+from tangentjax._tracing.precision import in_own_precision, is_widened, traced_apart
+from tangentjax._tracing.program import Program, vector
 
 Parameters = str | int | Sequence[str | int]
 

@@ -10,9 +10,10 @@ from typing import Any, cast
 import jax
 import jax.numpy as jnp
 
-from .._core.batching import Batcher
-from .._core.gradients import moving
-from .._target.model import Model
+from tangentjax._core.batching import Batcher
+from tangentjax._core.gradients import moving
+from tangentjax._evaluation.evaluator import Evaluator
+from tangentjax._target.model import Model
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -43,7 +44,7 @@ def _tangent(batcher: Batcher, primals: tuple[Any, ...], tangents: tuple[Any, ..
         replaced = dict(zip(places, moved, strict=True))
         changed = structure.unflatten([replaced.get(index, leaf) for index, leaf in enumerate(leaves)])
         # Recomputing keeps reverse mode from storing every sample's intermediate values.
-        return batcher.map(jax.checkpoint(changed.log_density), points, model.call_bytes)[0]
+        return Evaluator(changed, batcher).map(jax.checkpoint(Model.log_density), points)[0]
 
     if not places:
         return log_weight_change(batcher, *primals), jnp.zeros_like(log_weights)

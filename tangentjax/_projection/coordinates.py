@@ -1,12 +1,15 @@
 """The paper's three treatments of a prior, as coordinates in which the target is a restricted Gaussian."""
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr, ndtri
 
-from .._geometry.tangent import extend_signature
-from .._target.domain import Domain
-from .._target.model import Model, nan_to_impossible
+from tangentjax._geometry.tangent import extend_signature
+from tangentjax._target.likelihoods.likelihood import LeastSquares
+from tangentjax._target.model import Model, nan_to_impossible
+from tangentjax._target.space.domain import Domain
 
 
 class Coordinates:
@@ -50,7 +53,7 @@ class Coordinates:
     def residual(self, x: jax.Array) -> jax.Array:
         """The whitened, augmented map of eq:augmentedgaussian."""
         theta = self.to_model(x)
-        parts = [self._model.residual(theta)]
+        parts = [cast(LeastSquares, self._model.likelihood).residual(self._model.predict(theta), theta)]
         if self._gaussian is not None:
             parts.append(self._gaussian(theta))
         if self._normal_box:
@@ -59,11 +62,11 @@ class Coordinates:
 
     def log_fit(self, x: jax.Array) -> jax.Array:
         residual = self.residual(x)
-        return -0.5 * (residual**2 * extend_signature(self._model.observation.signature, len(residual))).sum()
+        return -0.5 * (residual**2 * extend_signature(self._model.likelihood.signature, len(residual))).sum()
 
     def log_rest(self, theta: jax.Array) -> jax.Array:
         """What the residual leaves out of the density, and so must come in as a weight."""
-        rest = self._model.log_varying(theta)
+        rest = self._model.likelihood.log_varying(theta)
         return nan_to_impossible(rest + self._model.prior.log_smooth(theta) if self._reweighted else rest)
 
     def contains(self, x: jax.Array, theta: jax.Array) -> jax.Array:

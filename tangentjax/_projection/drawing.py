@@ -6,14 +6,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._core import chance
-from .._core.batching import Batcher
-from .._core.linalg import matmul
-from .._core.trees import take
-from .._target.model import Model
-from . import mini as minis
-from .coordinates import Coordinates
-from .seeding import Seeds
+from tangentjax._core.batching import Batcher
+from tangentjax._core.linalg import matmul
+from tangentjax._core.trees import take
+from tangentjax._projection import mini as minis
+from tangentjax._projection.coordinates import Coordinates
+from tangentjax._projection.seeding import Seeds
+from tangentjax._target.model import Model
 
 _BLOCK = 512  # samples of one base point at a time, so that its matrices meet them in one product
 
@@ -36,15 +35,17 @@ def draw(
     batcher: Batcher,
 ) -> list[jax.Array]:
     """Samples from each base point in turn, with their log weights, whether they moved, and error ratios."""
-    (count, size), seed = seeds.x.shape, chance.seed_of(key)
+    count, size = seeds.x.shape
     rounds = -(-num_samples // count)
     # A noise that varies takes as much memory for each sample as the data do.
-    blocks = rounds if model.observation.noise_varies else -(-rounds // _BLOCK)
+    blocks = rounds if model.likelihood.noise_varies else -(-rounds // _BLOCK)
     length = -(-rounds // blocks)
 
     def one_block(index: jax.Array) -> tuple[jax.Array, ...]:
         own, c = take((seeds, compactness), index % count)
-        z = chance.quick_normal(chance.fold(seed, index), (size, length)) * jax.lax.rsqrt(c)
+        # float32 is much quicker to draw, and its tails reach far enough.
+        normal = jax.random.normal(jax.random.fold_in(key, index), (size, length), jnp.float32)
+        z = normal.astype(c.dtype) * jax.lax.rsqrt(c)
         samples = jax.vmap(partial(step, coordinates, own, c), 1)(z)
         ratio = jnp.where(samples.moved, jax.vmap(partial(minis.error_ratio, own.mini, c), 1)(z), 0)
         return samples.theta, samples.log_weight, samples.moved, ratio
@@ -53,8 +54,8 @@ def draw(
         by_round = part.reshape(blocks, count, *part.shape[1:]).swapaxes(1, 2)
         return jax.lax.collapse(by_round, 0, 3)[:num_samples]
 
-    sample_bytes = 128 * size + model.call_bytes * model.observation.noise_varies
-    return list(map(in_turn, batcher.map(one_block, jnp.arange(blocks * count), length * sample_bytes)[0]))
+    sample_bytes = 128 * size + model.call_bytes * model.likelihood.noise_varies
+    return list(map(in_turn, batcher.map(one_block, jnp.arange(blocks * count), length * sample_bytes)))
 
 
 def step(coordinates: Coordinates, seed: Seeds, compactness: jax.Array, z: jax.Array) -> _Samples:

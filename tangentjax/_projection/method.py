@@ -6,20 +6,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._core import checks
-from .._core.batching import Batcher
-from .._core.stages import stage
-from .._core.status import Fault, flag
-from .._core.trees import is_traced
-from .._geometry.base import Base, for_plots
-from .._posterior.draws import Draws
-from .._target import derivatives
-from .._target.model import Calls, Model
-from . import mini as minis
-from . import tuning
-from .coordinates import Coordinates
-from .drawing import draw
-from .seeding import Seeds, seed
+from tangentjax._core import checks
+from tangentjax._core.stages import stage
+from tangentjax._core.status import Fault, flag
+from tangentjax._core.trees import is_traced
+from tangentjax._evaluation import derivatives
+from tangentjax._evaluation.calls import Calls
+from tangentjax._evaluation.evaluator import Evaluator
+from tangentjax._geometry.base import Base, for_plots
+from tangentjax._posterior.draws import Draws
+from tangentjax._projection import mini as minis
+from tangentjax._projection import tuning
+from tangentjax._projection.coordinates import Coordinates
+from tangentjax._projection.drawing import draw
+from tangentjax._projection.seeding import Seeds, seed
+from tangentjax._target.likelihoods.likelihood import LeastSquares
+from tangentjax._target.model import Model
 
 _ERROR_LIMIT = 0.15
 
@@ -70,7 +72,7 @@ class Projection:
 
 def order_of(method: Projection, model: Model) -> int:
     """The order of the derivatives that it takes. Refuses a model that it cannot serve."""
-    if model.observation.form != "squares":
+    if not isinstance(model.likelihood, LeastSquares):
         raise ValueError(
             "Projection needs a residual for each datum, as `sigma`, `cov` and the ready-made likelihoods "
             "give, but this target has only a log likelihood. Leave `method` out, to use tj.Atlas()."
@@ -78,33 +80,31 @@ def order_of(method: Projection, model: Model) -> int:
     return min(2 if method.compactness == "curvature" else 1, model.highest_order)
 
 
-def project(
-    key: jax.Array, model: Model, base: Base, method: Projection, num_samples: int, batcher: Batcher
-) -> Draws:
+def project(key: jax.Array, evaluator: Evaluator, base: Base, method: Projection, num_samples: int) -> Draws:
     thin_key, audit_key, draw_key, plot_key = _keys(key)
     most, normal_box = min(method.max_base, num_samples), method.boundary == "normal"
-    seeded = seed(thin_key, model, base, most, normal_box, order_of(method, model), batcher)
-    draws = _spread(audit_key, draw_key, model, *seeded, method, num_samples, batcher)
+    seeded = seed(thin_key, evaluator, base, most, normal_box, order_of(method, evaluator.model))
+    draws = _spread(audit_key, draw_key, evaluator, *seeded, method, num_samples)
     return dataclasses.replace(draws, base=for_plots(plot_key, base))
 
 
-@stage(work="brief")
+@stage
 def _keys(key: jax.Array) -> tuple[jax.Array, ...]:
     return *jax.random.split(key, 3), jax.random.fold_in(key, 1)
 
 
-@stage(work="model", static=("num_samples", "batcher"))
+@stage(static=("num_samples",))
 def _spread(
     audit_key: jax.Array,
     draw_key: jax.Array,
-    model: Model,
+    evaluator: Evaluator,
     seeds: Seeds,
     weights: jax.Array,
-    ran: jax.Array,
+    calls: Calls,
     method: Projection,
     num_samples: int,
-    batcher: Batcher,
 ) -> Draws:
+    model, batcher = evaluator.model, evaluator.batcher
     (count, size), order = seeds.x.shape, order_of(method, model)
     coordinates = Coordinates(model, method.boundary == "normal")
     scale = minis.compactness_scale(seeds.mini, method.compactness)
@@ -116,7 +116,7 @@ def _spread(
         floor = 0.1 * loosest if method.epsilon is None else 0
         return minis.admissible(seeds.mini, jnp.maximum(scale / epsilon, floor))
 
-    audit = tuning.auditor(audit_key, model, coordinates, seeds, weights, compactness, batcher)
+    audit = tuning.auditor(audit_key, evaluator, coordinates, seeds, weights, compactness)
     if method.epsilon is None:
         widest = jnp.minimum(jnp.median(scale) / loosest, 0.1 * jnp.median(scale / seeds.mini.metric_term))
         found = tuning.tune(audit, widest, count)
@@ -139,14 +139,13 @@ def _spread(
         | flag(Fault.UNDEFINED_REGION, found.undefined)
         | flag(Fault.NOT_SPREAD, moved.mean() < 0.25)
     )
-    calls = Calls(found.calls).plus(derivatives.cost(model, order), ran)
     how = derivatives.describe(model, order)
     return Draws(
         theta,
         log_weights,
         found.error,
         status,
-        calls,
+        calls.plus(Calls(found.calls)),
         how,
         epsilon=found.epsilon,
         error_ratios=ratios if order == 2 else None,

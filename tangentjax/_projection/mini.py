@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._core.factoring import eigh, svd
-from .._core.linalg import einsum, matmul, transpose
-from .._geometry.tangent import Tangent
+from tangentjax._core.factoring import eigh, svd
+from tangentjax._core.linalg import einsum, matmul, transpose
+from tangentjax._geometry.tangent import Tangent
 
 # The weights of a direction of negative signature exist only for compactness above one.
 _LEAST_INDEFINITE_COMPACTNESS = 2.0

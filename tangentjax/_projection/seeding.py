@@ -1,5 +1,6 @@
 """Reduces each base point to its mini-distribution, which takes all the derivatives of a run."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -7,17 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.batching import Batcher
-from .._core.stages import num_hands, side_by_side, stage
-from .._geometry.base import Base, thin
-from .._geometry.frame import Frame, fit_frame
-from .._geometry.tangent import Tangent, reduce_to_tangent
-from .._target import derivatives
-from .._target.model import Model
-from .._target.program import is_reentrant
-from . import mini as minis
-from .coordinates import Coordinates
-from .mini import Mini
+from tangentjax._core.stages import num_shards, side_by_side, stage
+from tangentjax._core.trees import join
+from tangentjax._evaluation import derivatives
+from tangentjax._evaluation.calls import Calls
+from tangentjax._evaluation.evaluator import Evaluator
+from tangentjax._geometry.base import Base, thin
+from tangentjax._geometry.tangent import Tangent, reduce_to_tangent
+from tangentjax._geometry.whitening import Whitening, fit_whitening
+from tangentjax._projection import mini as minis
+from tangentjax._projection.coordinates import Coordinates
+from tangentjax._projection.mini import Mini
+from tangentjax._target.model import Model
+from tangentjax._tracing.program import is_reentrant
 
 
 class Seeds(NamedTuple):
@@ -34,56 +37,58 @@ class _Sites(NamedTuple):
     x: jax.Array
     theta: jax.Array
     weights: jax.Array  # with a mean of one
-    frame: Frame
+    whitening: Whitening
 
 
 def seed(
-    key: jax.Array, model: Model, base: Base, most: int, normal_box: bool, order: int, batcher: Batcher
-) -> tuple[Seeds, jax.Array, jax.Array]:
-    """The seeds of at `most` so many base points, their weights, and how many were differentiated."""
+    key: jax.Array, evaluator: Evaluator, base: Base, most: int, normal_box: bool, order: int
+) -> tuple[Seeds, jax.Array, Calls]:
+    """The seeds of at `most` so many base points, their weights, and the calls."""
+    model, batcher = evaluator.model, evaluator.batcher
     sites = _locate(key, model, base, most, normal_box)
     count, point_bytes = len(sites.x), derivatives.working_bytes(model, order)
     several_batches = batcher.batch_size(count, point_bytes) < count
     shared = several_batches and batcher.mesh is None and batcher.budget is None and is_reentrant(model)
-    hands = num_hands(sites) if shared else 1
-    # Equal hands share their code with no padding, and together they keep within one batch's memory.
-    hands = math.gcd(hands, count) if hands * point_bytes <= batcher.memory else 1
-    tasks = list(np.arange(hands, dtype=np.int32))
-    seeds, ran = _collect(side_by_side(_reduce, tasks, model, sites, hands, normal_box, order, batcher))
-    return seeds, sites.weights, ran
+    shards = num_shards(sites) if shared else 1
+    # Equal shards share their code with no padding, and together they keep within one batch's memory.
+    shards = math.gcd(shards, count) if shards * point_bytes <= batcher.memory else 1
+    tasks = list(np.arange(shards, dtype=np.int32))
+    seeds, calls = _collect(side_by_side(_reduce, tasks, evaluator, sites, shards, normal_box, order))
+    return seeds, sites.weights, calls
 
 
-@stage(work="brief", static=("most", "normal_box"))
+@stage(static=("most", "normal_box"))
 def _locate(key: jax.Array, model: Model, base: Base, most: int, normal_box: bool) -> _Sites:
     theta, weights = thin(key, base, most)
     coordinates, count = Coordinates(model, normal_box), len(theta)
     x, domain = jax.vmap(coordinates.from_model)(theta), coordinates.domain
-    frame = fit_frame(domain.around(x).wrap(x), jnp.ones(count, bool), domain)
-    return _Sites(x, theta, jnp.ones(count) if weights is None else weights / weights.mean(), frame)
+    whitening = fit_whitening(domain.around(x).wrap(x), jnp.ones(count, bool), domain)
+    return _Sites(x, theta, jnp.ones(count) if weights is None else weights / weights.mean(), whitening)
 
 
-@stage(work="model", static=("hands", "normal_box", "order", "batcher"))
+@stage(static=("shards", "normal_box", "order"))
 def _reduce(
-    hand: Any, model: Model, sites: _Sites, hands: int, normal_box: bool, order: int, batcher: Batcher
-) -> tuple[Seeds, jax.Array]:
-    coordinates, frame, size = Coordinates(model, normal_box), sites.frame, model.size
-    x, theta = (points.reshape(hands, -1, size)[hand] for points in (sites.x, sites.theta))
+    shard: Any, evaluator: Evaluator, sites: _Sites, shards: int, normal_box: bool, order: int
+) -> tuple[Seeds, Calls]:
+    model = evaluator.model
+    coordinates, whitening, size = Coordinates(model, normal_box), sites.whitening, model.size
+    x, theta = (points.reshape(shards, -1, size)[shard] for points in (sites.x, sites.theta))
     domain = coordinates.domain
 
-    def reduce(x: jax.Array) -> Tangent:
+    def reduce(model: Model, x: jax.Array) -> Tangent:
         # F_II depends on the axes, so they may be scaled but not turned.
-        basis = jnp.diag(frame.spread)
-        rows = derivatives.expand(model, coordinates.residual, x, basis, frame.scale, order, domain)
-        return reduce_to_tangent(rows, size, model.observation.signature)
+        basis = jnp.diag(whitening.spread)
+        rows = derivatives.expand(model, coordinates.residual, x, basis, whitening.scale, order, domain)
+        return reduce_to_tangent(rows, size, model.likelihood.signature)
 
-    tangents, ran = batcher.map(reduce, x, derivatives.working_bytes(model, order))
-    mini = jax.vmap(minis.whiten, (0, None))(tangents, domain.width / 2 / frame.spread)
-    mini = mini._replace(inverse_root=frame.spread[:, None] * mini.inverse_root)
-    log_rest, _ = batcher.map(coordinates.log_rest, theta, model.call_bytes)
-    return Seeds(x, theta, tangents.log_fit, log_rest, mini), jnp.int32(ran)
+    tangents, calls = evaluator.map(reduce, x, order=order)
+    mini = jax.vmap(minis.whiten, (0, None))(tangents, domain.width / 2 / whitening.spread)
+    mini = mini._replace(inverse_root=whitening.spread[:, None] * mini.inverse_root)
+    log_rest = evaluator.batcher.map(coordinates.log_rest, theta, model.call_bytes)
+    return Seeds(x, theta, tangents.log_fit, log_rest, mini), calls
 
 
-@stage(work="brief")
-def _collect(hands: list[tuple[Seeds, jax.Array]]) -> tuple[Seeds, jax.Array]:
-    seeds, ran = zip(*hands, strict=True)
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *seeds), jnp.stack(ran).sum(dtype=jnp.int32)
+@stage
+def _collect(shards: list[tuple[Seeds, Calls]]) -> tuple[Seeds, Calls]:
+    seeds, calls = zip(*shards, strict=True)
+    return join(*seeds), functools.reduce(Calls.plus, calls)

@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.batching import Batcher
-from .._core.factoring import invert
-from .._core.linalg import matmul
-from .._core.trees import take
-from .._geometry.base import stratified_indices
-from .._posterior.draws import audited_error
-from .._target.model import Model, nan_to_impossible
-from . import mini as minis
-from .coordinates import Coordinates
-from .drawing import step
-from .seeding import Seeds
+from tangentjax._core.factoring import invert
+from tangentjax._core.linalg import matmul
+from tangentjax._core.trees import take
+from tangentjax._evaluation.evaluator import Evaluator
+from tangentjax._geometry.base import stratified_indices
+from tangentjax._posterior.draws import audited_error
+from tangentjax._projection import mini as minis
+from tangentjax._projection.coordinates import Coordinates
+from tangentjax._projection.drawing import step
+from tangentjax._projection.seeding import Seeds
+from tangentjax._target.model import nan_to_impossible
 
 _PROBES, _CLIMBERS, _STRIDES = 128, 8, (0.1, 0.25, 0.5, 1.0)
 _TUNING_ROUNDS = 4
@@ -35,12 +35,11 @@ class Audit(NamedTuple):
 
 def auditor(
     key: jax.Array,
-    model: Model,
+    evaluator: Evaluator,
     coordinates: Coordinates,
     seeds: Seeds,
     weights: jax.Array,
     compactness: Callable[[jax.Array], jax.Array],
-    batcher: Batcher,
 ) -> Callable[[jax.Array], Audit]:
     """A function that measures the linearisation error at a few samples, for any epsilon."""
     pick_key, normal_key = jax.random.split(key)
@@ -56,8 +55,11 @@ def auditor(
         c = compactness(epsilon)[picked]
         z = normal / jnp.sqrt(c)[:, None]
         samples = jax.vmap(partial(step, coordinates))(probes, c, z)
-        if model.callable_anywhere:
-            true, ran = batcher.map(coordinates.log_fit, jnp.vstack([samples.x, climbed.x]), model.call_bytes)
+        if evaluator.model.callable_anywhere:
+            true, calls = evaluator.map(
+                lambda _, x: coordinates.log_fit(x), jnp.vstack([samples.x, climbed.x])
+            )
+            ran = calls.alpha
             miss = true[:_PROBES] - probes.log_fit - minis.linear_change(probes.mini, z)
             gains = nan_to_impossible(true[_PROBES:] - climbers.log_fit + climbed.rest_change)
             climb = jnp.median(jnp.maximum(gains, 0).reshape(_CLIMBERS, -1).max(1))

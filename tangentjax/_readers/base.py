@@ -5,13 +5,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._target.layout import Layout, array_module
-from .._target.target import Target
-from .matching import MISFITS, Reading, match
-from .source import Source, TwoReadings
-from .sources import sources_of
-from .template import Template, template_of
-from .weights import read_weights, weights_among
+from tangentjax._readers.matching import MISFITS, Reading, match
+from tangentjax._readers.source import Source, TwoReadings
+from tangentjax._readers.sources import sources_of
+from tangentjax._readers.template import Template, template_of
+from tangentjax._readers.weights import read_weights, weights_among
+from tangentjax._target.space.layout import Layout, array_module
+from tangentjax._target.target import Target
 
 
 def read_base(target: Target, base: Any, weights: Any) -> tuple[Layout, jax.Array, jax.Array | None]:

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core.status import warn
-from .source import Entry, Source
+from tangentjax._core.status import warn
+from tangentjax._readers.source import Entry, Source
 
 _REFERENCE_SHARE = 0.25  # the end of the run, against which earlier steps are judged
 _STANDARD_ERRORS = 3  # by which a settled ensemble's means may differ from the reference

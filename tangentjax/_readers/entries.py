@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._core.trees import is_traced
-from .._target.layout import array_module
-from .source import Entry, TwoReadings
-from .weights import bare, is_weight
+from tangentjax._core.trees import is_traced
+from tangentjax._readers.source import Entry, TwoReadings
+from tangentjax._readers.weights import bare, is_weight
+from tangentjax._target.space.layout import array_module
 
 _INDEXED = re.compile(r"(.+?)(?:\[(\d+(?:, *\d+)*)\]|((?:\.\d+)+))", re.DOTALL)
 # What samplers record beside the parameters, without case and punctuation.

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._core.names import NAME_ATTRIBUTE
-from .source import Entry, Source, TwoReadings
-from .weights import is_weight
+from tangentjax._core.names import NAME_ATTRIBUTE
+from tangentjax._readers.source import Entry, Source, TwoReadings
+from tangentjax._readers.weights import is_weight
 
 _DRAW_AXES = ("chain", "draw")
 _STACKED_AXES = ("sample", "__sample__")

@@ -13,14 +13,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._core.trees import PyTree
-from .._target import probe
-from .._target.function import Function
-from .._target.layout import ARRAY_NAME, Layout, array_module, named_leaves
-from .._target.target import Target, bind, layout_of
-from .entries import Entries, indices_ascend, is_bookkeeping, stack
-from .source import Source, TwoReadings
-from .template import Implied, Shape, Template, blank
+from tangentjax._core.trees import PyTree
+from tangentjax._readers.entries import Entries, indices_ascend, is_bookkeeping, stack
+from tangentjax._readers.source import Source, TwoReadings
+from tangentjax._readers.template import Implied, Shape, Template, blank
+from tangentjax._target.space.layout import ARRAY_NAME, Layout, array_module, named_leaves
+from tangentjax._target.target import Target, bind, layout_of
+from tangentjax._tracing import probe
+from tangentjax._tracing.function import Function
 
 # What a model may raise when it is given parameters of the wrong structure.
 MISFITS = (TypeError, ValueError, LookupError, AttributeError)

@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._core.trees import is_traced
-from .pytrees import read_pytree
-from .source import Entry, Source
-from .weights import from_logs
+from tangentjax._core.trees import is_traced
+from tangentjax._readers.pytrees import read_pytree
+from tangentjax._readers.source import Entry, Source
+from tangentjax._readers.weights import from_logs
 
 _ROUNDING = 1e-4  # in the log of a sum of float32 weights
 

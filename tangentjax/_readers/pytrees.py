@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._target.layout import Layout, array_module, as_arrays, named_leaves
-from .source import Entry, Source, entries_of
+from tangentjax._readers.source import Entry, Source, entries_of
+from tangentjax._target.space.layout import Layout, array_module, as_arrays, named_leaves
 
 
 def read_pytree(draws: Any, leading_axes: int | None = None) -> Source:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from .._core.trees import PyTree
+from tangentjax._core.trees import PyTree
 
 
 class Entry(NamedTuple):

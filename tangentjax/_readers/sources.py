@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from . import ensembles, labelled, nested, pytrees, tables
-from .source import Source, comes_from
+from tangentjax._readers import ensembles, labelled, nested, pytrees, tables
+from tangentjax._readers.source import Source, comes_from
 
 # The library, attributes of which its chains have one, and the reader. A subclass comes before its parent.
 _READERS = (

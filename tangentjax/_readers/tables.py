@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .._core.names import name_in_note
-from .entries import is_bookkeeping
-from .source import Entry, Source, entries_of
-from .weights import is_weight, sums_to_one
+from tangentjax._core.names import name_in_note
+from tangentjax._readers.entries import is_bookkeeping
+from tangentjax._readers.source import Entry, Source, entries_of
+from tangentjax._readers.weights import is_weight, sums_to_one
 
 
 def _table(columns: list[Entry]) -> Source:

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._core.trees import PyTree, float_dtype, is_traced
-from .._target.layout import array_module, named_leaves
-from .._target.starts import example_of
-from .._target.target import Target, bind, known_layout
-from .._target.validation import sides_of
+from tangentjax._core.trees import PyTree, float_dtype, is_traced
+from tangentjax._target.space.layout import array_module, named_leaves
+from tangentjax._target.starts import example_of
+from tangentjax._target.target import Target, bind, known_layout
+from tangentjax._target.validation import sides_of
 
 Shape = tuple[int, ...]
 

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.trees import is_traced
-from .._target.layout import array_module
-from .source import Entry, TwoReadings
+from tangentjax._core.trees import is_traced
+from tangentjax._readers.source import Entry, TwoReadings
+from tangentjax._target.space.layout import array_module
 
 # Matched to a name without its case and punctuation.
 _WEIGHT = re.compile(

@@ -1,1 +1,1 @@
-"""Finds where the mass is: climbs, scans, symmetric copies and tempering."""
+"""Finds where the mass is: multistart optimisation, from several kinds of start."""

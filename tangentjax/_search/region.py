@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._target.domain import Domain
-from .._target.model import Prior
+from tangentjax._target.model import Prior
+from tangentjax._target.space.domain import Domain
 
 _EDGE = 1e-6  # of the cube, where an open side runs off to infinity
 _TAIL = 0.03

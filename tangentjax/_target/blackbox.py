@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core import foreign
-from .._core.trees import PyTree
-from . import quantities
-from .fingerprint import ByIdentity, hashable
+from tangentjax._core import foreign
+from tangentjax._core.trees import PyTree
+from tangentjax._target import quantities
+from tangentjax._tracing.fingerprint import ByIdentity, hashable
 
 
 class BlackBox:
@@ -88,17 +88,19 @@ class _Batch:
     def _filled(
         self, results: PyTree, leaves: list[np.ndarray], structure: Any, axes: tuple[int, ...]
     ) -> PyTree:
+        # A row of NaN pads a batch, and is never sent.
+        places = [index for index in np.ndindex(axes) if not any(np.isnan(x[index]).any() for x in leaves)]
         tasks = [
             _Task(
                 self._box._function, jax.tree.unflatten(structure, [np.array(leaf[index]) for leaf in leaves])
             )
-            for index in np.ndindex(axes)
+            for index in places
         ]
         # A pool's iterator is used up, or after a failure it would try to clean up once the pool has closed.
         outcomes = (
             map(_perform, tasks) if self._box._pool is None else list(self._box._pool.map(_perform, tasks))
         )
-        for index, outcome in zip(np.ndindex(axes), outcomes, strict=True):
+        for index, outcome in zip(places, outcomes, strict=True):
             if hasattr(outcome, "result"):  # a Dask client's `map` gives futures
                 outcome = outcome.result()
             for whole, part in zip(jax.tree.leaves(results), self._conform(outcome), strict=True):

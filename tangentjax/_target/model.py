@@ -1,38 +1,22 @@
 """A target as functions of one flat vector of working coordinates, which is all that the later stages see."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from .._core.trees import record, static
-from .coordinates import Coordinates
-from .domain import Domain
-from .flow import factorises, operations
-from .layout import Layout
-from .observation import Observation
-from .probe import work_of
-from .program import Program, programs_in
+from tangentjax._core.trees import record, static
+from tangentjax._target.likelihoods.likelihood import Likelihood
+from tangentjax._target.space.coordinates import Coordinates
+from tangentjax._target.space.domain import Domain
+from tangentjax._target.space.layout import Layout
+from tangentjax._tracing.flow import factorises, operations
+from tangentjax._tracing.probe import work_of
+from tangentjax._tracing.program import Program, programs_in
 
 _SLIGHT_WORK = 5000
 _DEAR_OPERATIONS = 100_000
-
-
-class Calls(NamedTuple):
-    """The numbers of points at which `alpha` and its derivatives were evaluated."""
-
-    alpha: Any = 0
-    jacobian: Any = 0
-    hessian: Any = 0
-    gradient: Any = 0  # of a scalar, by reverse mode
-
-    def plus(self, other: "Calls", times: Any = 1) -> "Calls":
-        return Calls(*(jnp.int32(a) + jnp.int32(times * b) for a, b in zip(self, other, strict=True)))
-
-    def evaluations(self, size: int) -> Any:
-        """The whole cost in calls of the model, for `size` working coordinates."""
-        return self.alpha + size * self.jacobian + size * (size + 1) // 2 * self.hessian + 2 * self.gradient
 
 
 def nan_to_impossible(log_density: jax.Array) -> jax.Array:
@@ -79,8 +63,8 @@ class Prior:
 
 @record
 class Model:
-    alpha: Program  # (size,) to (observation.ambient.size,)
-    observation: Observation
+    alpha: Program  # (size,) to (likelihood.ambient.size,)
+    likelihood: Likelihood
     prior: Prior
     coordinates: Coordinates
     layout: Layout = static()  # the user's
@@ -108,14 +92,16 @@ class Model:
         return self.derivatives != "given"
 
     @property
-    def is_slight(self) -> bool:
-        """Whether a call is so little work that optimising its derivatives would cost more than it saves."""
-        return sum(work_of(program.code) for program in programs_in(self)) <= _SLIGHT_WORK
+    def is_foreign(self) -> bool:
+        """Whether `alpha` calls a `BlackBox`."""
+        return bool(self.alpha.code.foreign)
 
     @property
     def is_cheap(self) -> bool:
         """Whether a call takes some microseconds at most. Sizes say nothing of what foreign code does."""
-        return self.is_slight and not self.is_dear
+        return (
+            sum(work_of(program.code) for program in programs_in(self)) <= _SLIGHT_WORK and not self.is_dear
+        )
 
     @property
     def operations(self) -> float:
@@ -131,15 +117,9 @@ class Model:
         """The expensive part."""
         return self.alpha(self.domain.wrap(theta))
 
-    def residual(self, theta: jax.Array) -> jax.Array:
-        return self.observation.residual(self.predict(theta), self.domain.wrap(theta))
-
-    def log_varying(self, theta: jax.Array) -> jax.Array:
-        return self.observation.log_varying(self.domain.wrap(theta))
-
     def log_fit(self, theta: jax.Array) -> jax.Array:
         """The log likelihood less its constant; NaN where the model is undefined."""
-        return self.observation.log_fit(self.predict(theta), self.domain.wrap(theta))
+        return self.likelihood.log_fit(self.predict(theta), self.domain.wrap(theta))
 
     def log_density(self, theta: jax.Array) -> jax.Array:
         """The log posterior less that constant. `alpha` is never called outside the bounds.
@@ -148,10 +128,10 @@ class Model:
         """
         point = self.domain.wrap(self.domain.clip(theta))
         if self.derivatives == "forward" and not self.can_reverse:
-            prediction = _by_forward_mode(self.alpha, point, self.observation.counts)
+            prediction = _by_forward_mode(self.alpha, point, self.likelihood.counts)
         else:
             prediction = self.alpha(point)
-        return nan_to_impossible(self.observation.log_fit(prediction, point) + self.prior.log_density(theta))
+        return nan_to_impossible(self.likelihood.log_fit(prediction, point) + self.prior.log_density(theta))
 
 
 @jax.custom_jvp

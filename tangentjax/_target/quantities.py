@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._core.trees import PyTree, is_traced
-from .layout import as_arrays, named_leaves
+from tangentjax._core.trees import PyTree, is_traced
+from tangentjax._target.space.layout import as_arrays, named_leaves
 
 
 class Reading(NamedTuple):

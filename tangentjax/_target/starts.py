@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.stages import stage
-from .._core.status import Fault, raise_if_fatal
-from .._core.trees import PyTree, is_traced
-from .function import Function
-from .layout import array_module, named_leaves
-from .model import Model
-from .priors import GaussianPrior
-from .spaces import inner_point
-from .validation import sides_of
+from tangentjax._core.stages import stage
+from tangentjax._core.status import Fault, raise_if_fatal
+from tangentjax._core.trees import PyTree, is_traced
+from tangentjax._target.model import Model
+from tangentjax._target.priors.forms import GaussianPrior
+from tangentjax._target.priors.spaces import inner_point
+from tangentjax._target.space.layout import array_module, named_leaves
+from tangentjax._target.validation import sides_of
+from tangentjax._tracing.function import Function
 
 
 def flatten(model: Model, name: str, tree: PyTree) -> jax.Array:
@@ -67,7 +67,7 @@ def refuse_outside(fault: Fault, model: Model, points: Any) -> Any:
     return theta
 
 
-_to_working = stage(lambda coordinates, points: jax.vmap(coordinates.from_user)(points), work="brief")
+_to_working = stage(lambda coordinates, points: jax.vmap(coordinates.from_user)(points))
 
 
 def given(model: Model, init: PyTree) -> Any:

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._core.linalg import matmul
-from .._core.trees import PyTree, record
-from .domain import Domain
-from .layout import array_module
+from tangentjax._core.linalg import matmul
+from tangentjax._core.trees import PyTree, record
+from tangentjax._target.space.domain import Domain
+from tangentjax._target.space.layout import array_module
 
 
 @jax.tree_util.register_pytree_node_class

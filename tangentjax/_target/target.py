@@ -9,21 +9,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core import checks
-from .._core.stages import stage
-from .._core.status import Fault, raise_if_fatal
-from .._core.trees import PyTree, T, float_dtype, is_traced
-from . import flow, laws, measurements, observing, precision, probe, spaces, starts, validation
-from .covariance import check_definite
-from .function import Function
-from .layout import Layout, array_module, as_arrays
-from .likelihoods import Likelihood
-from .measurements import Measurements
-from .model import Model
-from .observing import Split
-from .repair import repaired
-from .spaces import Space
-from .tangents import Table
+from tangentjax._core import checks
+from tangentjax._core.stages import stage
+from tangentjax._core.status import Fault, raise_if_fatal
+from tangentjax._core.trees import PyTree, T, float_dtype, is_traced
+from tangentjax._target import starts, validation
+from tangentjax._target.likelihoods import measurements
+from tangentjax._target.likelihoods import splitting as observing
+from tangentjax._target.likelihoods.covariance import check_definite
+from tangentjax._target.likelihoods.measurements import Measurements
+from tangentjax._target.likelihoods.noise import NoiseLaw
+from tangentjax._target.likelihoods.splitting import Split
+from tangentjax._target.model import Model
+from tangentjax._target.priors import laws, spaces
+from tangentjax._target.priors.spaces import Space
+from tangentjax._target.space.layout import Layout, array_module, as_arrays
+from tangentjax._target.tangents import Table
+from tangentjax._tracing import flow, precision, probe
+from tangentjax._tracing.function import Function
+from tangentjax._tracing.repair import repaired
 
 _MEASURED = ("_data", "_sigma", "_cov_factor", "_likelihood", "_exclude", "_signature")
 _TRACED = ("_alpha", *_MEASURED, "_bounds", "_prior", "_log_prior")
@@ -66,7 +70,7 @@ class Target:
         prior: PyTree = None,
         bounds: Any = None,
         log_prior: Callable[[Any], Any] | None = None,
-        likelihood: Likelihood | Callable[[Any, Any, Any], Any] | None = None,
+        likelihood: NoiseLaw | Callable[[Any, Any, Any], Any] | None = None,
         exclude: PyTree = None,
         periodic: Sequence[str | int] = (),
         names: Sequence[str] | None = None,
@@ -170,15 +174,15 @@ class Target:
         return self
 
 
-@stage(work="model")
+@stage
 def _log_density(model: Model, flat: jax.Array) -> jax.Array:
     coordinates = model.coordinates
     theta = coordinates.from_user(flat)
     if coordinates.is_identity:
-        return model.log_density(theta) + model.observation.log_fixed(theta)
+        return model.log_density(theta) + model.likelihood.log_fixed(theta)
     inside = coordinates.user_domain.contains(flat) & model.domain.contains(theta)
     theta = jnp.where(inside, theta, spaces.inner_point(model.domain.lower, model.domain.upper))
-    value = model.log_density(theta) + model.observation.log_fixed(theta)
+    value = model.log_density(theta) + model.likelihood.log_fixed(theta)
     return jnp.where(inside, value - coordinates.log_jacobian(model.domain.wrap(theta)), -jnp.inf)
 
 
@@ -252,7 +256,7 @@ def bind(target: Target, layout: Layout | None, table: Table | None = None) -> M
 
 def _trace(target: Target, layout: Any, table: Table | None) -> tuple[Space, Split]:
     if target._source == "model":
-        from .programs import read_program  # NumPyro is an extra
+        from tangentjax._target.numpyro.programs import read_program  # NumPyro is an extra
 
         assert target._alpha is not None
         return read_program(target._alpha)
@@ -279,13 +283,13 @@ def _trace(target: Target, layout: Any, table: Table | None) -> tuple[Space, Spl
 def _assemble(target: Target, space: Space, split: Split, table: Table | None) -> Model:
     route, order = probe.Route("given", True, True), 1 + (table is None or table.hessian is not None)
     if table is None:
-        route = probe.choose_route(split.alpha.code, target._derivatives, split.observation.form == "scalar")
+        route = probe.choose_route(split.alpha.code, target._derivatives, not split.likelihood.has_prediction)
     if route.derivatives == "forward" and target._exclude is not None:
         # In reverse mode a NaN at an excluded point would spread to the whole gradient.
         route = route._replace(can_reverse=False)
     return Model(
         split.alpha,
-        split.observation,
+        split.likelihood,
         space.prior,
         space.parameters.coordinates,
         space.parameters.layout,
@@ -307,7 +311,7 @@ def factor_as_likelihood(model: Model) -> Model:
     return dataclasses.replace(
         model,
         alpha=split.alpha,
-        observation=_on_device(split.observation),
+        likelihood=_on_device(split.likelihood),
         prior=dataclasses.replace(model.prior, function=alone, factors=None),
         highest_order=2,
         call_bytes=probe.call_bytes(split.alpha.code),

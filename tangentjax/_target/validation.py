@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._core.trees import PyTree, is_traced
-from . import quantities
-from .layout import Layout, array_module, describe, named_leaves
+from tangentjax._core.trees import PyTree, is_traced
+from tangentjax._target import quantities
+from tangentjax._target.space.layout import Layout, array_module, describe, named_leaves
 
 # On a positive range whose ends differ by less than this factor, no power law is hard to cover.
 _WIDE_RATIO = 1e3

@@ -4,8 +4,8 @@ import argparse
 
 import jax
 
-from .._api.calls import sample
-from . import gravitational_wave
+from tangentjax._api.calls import sample
+from tangentjax.examples import gravitational_wave
 
 parser = argparse.ArgumentParser(prog="python -m tangentjax.examples", description=__doc__)
 parser.add_argument("picture", nargs="?", default="demo.png", help="where to save the plot")

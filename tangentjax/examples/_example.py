@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._posterior.samples import hellinger
-from .._projection.method import Projection
-from .._target.target import Target
+from tangentjax._posterior.samples import hellinger
+from tangentjax._projection.method import Projection
+from tangentjax._target.target import Target
 
 _CELLS = {1: 200_000, 2: 250_000, 3: 1_800_000}
 

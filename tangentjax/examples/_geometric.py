@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._projection.method import Projection
-from .._target.target import Target
-from ._example import Example
+from tangentjax._projection.method import Projection
+from tangentjax._target.target import Target
+from tangentjax.examples._example import Example
 
 _PARABOLA_BOUNDS = np.array([-3.0]), np.array([3.0])
 

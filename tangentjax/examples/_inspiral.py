@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.linalg import matmul
-from .._projection.method import Projection
-from .._target.target import Target
-from ._example import Example
+from tangentjax._core.linalg import matmul
+from tangentjax._projection.method import Projection
+from tangentjax._target.target import Target
+from tangentjax.examples._example import Example
 
 _SOLAR_MASS_SECONDS = 4.925491e-6
 _BOUNDS = np.array([7.3, 0.16]), np.array([8.9, 0.2])

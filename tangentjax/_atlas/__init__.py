@@ -1,1 +1,0 @@
-"""The atlas: importance sampling from a surrogate made of all the charts."""

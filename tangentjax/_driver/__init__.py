@@ -1,0 +1,1 @@
+"""The phases of a run of the atlas, and what it buys next."""

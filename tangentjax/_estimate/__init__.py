@@ -1,0 +1,1 @@
+"""From draws to weights, an evidence and a measured error."""

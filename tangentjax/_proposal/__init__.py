@@ -1,0 +1,1 @@
+"""The importance proposal, and how it learns."""

@@ -1,0 +1,1 @@
+"""Where the atlas gets its charts and its components."""

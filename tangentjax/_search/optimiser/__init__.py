@@ -1,0 +1,1 @@
+"""Local optimisation, from many starts in lockstep."""

@@ -1,0 +1,1 @@
+"""The kinds of start, one a file, and what they share."""

@@ -1,0 +1,1 @@
+"""The density that the Taylor charts give together."""

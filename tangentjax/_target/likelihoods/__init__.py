@@ -1,0 +1,1 @@
+"""Data and noise, and the likelihood of a prediction."""

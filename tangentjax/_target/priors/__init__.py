@@ -1,0 +1,1 @@
+"""Priors, in working coordinates where they are tame."""

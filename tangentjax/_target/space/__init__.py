@@ -1,0 +1,1 @@
+"""The parameters: their structure, their bounds, and the working coordinates."""
