@@ -17,11 +17,13 @@ import pytest
 from scipy import special, stats
 
 import tangentjax as tj
+from tangentjax._driver.engine import Engine
+from tangentjax._driver.limits import Limits
 from tangentjax._driver.monitor import Monitor, draws_for
-from tangentjax._driver.options import UNLIMITED, Limits
-from tangentjax._driver.training import Tuition
+from tangentjax._driver.training import Training
 from tangentjax._evaluation.calls import Calls
 from tangentjax._output.checkpoints import Checkpoint
+from tangentjax._search.state import UNLIMITED
 
 ROOT = Path(__file__).parent.parent
 SAVED = ROOT / "tests" / "saved"
@@ -176,18 +178,18 @@ AMPLE_BUDGET = 2_000_000  # as many as a run may take anyway; without one, a che
 def accounts(size, evaluations=10**6):
     """The monitor and the limits of a default run that has begun to keep its draws."""
     no, yes = np.False_, np.True_
-    limits = Limits(evaluations, UNLIMITED, UNLIMITED, 600, UNLIMITED, 400, no, yes, 100_000, no, yes)
-    monitor = Monitor.start(Calls().plus(Calls()), limits, size, Tuition.start(no, no))
-    return monitor._replace(keeping=yes), limits
+    limits = Limits(evaluations, UNLIMITED, UNLIMITED, 600, UNLIMITED, 400, no, yes, 100_000, no, 28, 7, 1)
+    monitor = Monitor.start(Calls.none(), limits, size, Training.start(Engine().surrogates, False))
+    return monitor.replace(keeping=yes), limits
 
 
-def stop_once_it_emulates(run, monkeypatch, path, widely=False):
+def stop_once_it_emulates(run, monkeypatch, path, level=0):
     save = Checkpoint.save
 
     def save_and_stop(self, run):
         save(self, run)
-        monitor = run.building and run.building.state.monitor
-        if monitor and monitor.emulating and monitor.tuition.widened == widely:
+        monitor = run.atlas and run.atlas.monitor
+        if monitor and monitor.emulating and monitor.training.level == level:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):

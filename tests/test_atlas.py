@@ -277,7 +277,7 @@ def test_the_tail_index_of_pareto_weights(shape):
     assert abs(pareto_tail_index(jnp.asarray(weights)) - shape) < SIGMAS * (1 + abs(shape)) / np.sqrt(948)
 
 
-@pytest.mark.parametrize("size", [13, 14])  # the last in the package's own table, and the first beyond
+@pytest.mark.parametrize("size", [2, 14])
 def test_the_quasi_random_points_are_sobols(size):
     ours = np.asarray(jax.vmap(uniforms, (None, 0))(jnp.zeros(size, jnp.uint32), jnp.arange(1024)))
     theirs = stats.qmc.Sobol(size, scramble=False).random(1024)
@@ -316,7 +316,7 @@ def test_charts_at_an_inflection_leave_no_hole_in_a_thin_ridge():
         warnings.simplefilter("ignore", tj.PosteriorWarning)  # the base covers only a part
         result = upsample(target, np.c_[along, np.sin(2 * along)], method=tj.Atlas(extra_charts=0))
     surrogate, along = result._atlas.surrogate, np.linspace(-1, 1, 1000)
-    estimate = surrogate.estimate(surrogate.frame.to_frame(np.c_[along, np.sin(2 * along)]), Batcher())
+    estimate = surrogate.estimate(surrogate.whitening.whiten(np.c_[along, np.sin(2 * along)]), Batcher())
     # Within two spacings of a chart, the third derivative moves the ridge by under 0.2 of its width.
     np.testing.assert_allclose(estimate.log_fit, -(along**2) / 2, atol=0.2**2 / 2)
 

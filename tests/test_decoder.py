@@ -10,8 +10,8 @@ from scipy import stats
 
 import tangentjax as tj
 from tangentjax._core.batching import Batcher
-from tangentjax._driver import phases as method
-from tangentjax._driver.options import error_limit
+from tangentjax._driver import request
+from tangentjax._estimate.errors import error_limit
 from tangentjax._evaluation.evaluator import PIECE, Predictions
 from tangentjax._surrogate import decoder as decoders
 from tangentjax._target.likelihoods.ambient import Ambient
@@ -122,7 +122,7 @@ def test_a_run_that_is_broken_off_after_its_training_resumes_as_the_same_run(dec
 def test_a_checkpoint_without_a_decoder_goes_on_with_the_network_that_it_has(decoded, tmp_path, monkeypatch):
     path = tmp_path / "run.npz"
     with monkeypatch.context() as patch:
-        patch.setattr(method, "num_scores", lambda *_: 0)
+        patch.setattr(request, "num_scores", lambda *_: 0)
         whole = run()
         stop_once_it_emulates(run, monkeypatch, path)
     np.testing.assert_array_equal(run(checkpoint=path).log_weights, whole.log_weights)

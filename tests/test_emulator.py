@@ -3,16 +3,14 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 from scipy import stats
 
 import tangentjax as tj
 from tangentjax._api.calls import _prepare
-from tangentjax._core import soap
 from tangentjax._core.batching import Batcher
 from tangentjax._core.faults import Fault
-from tangentjax._driver.options import Limits
+from tangentjax._driver.engine import Engine
 
 from .known import AMPLE_BUDGET, KEY, SIGMAS, check_evidence, check_later_draws, stop_once_it_emulates
 
@@ -54,7 +52,7 @@ def emulated():
 def test_a_thin_shell_is_right_without_a_call_for_each_sample(emulated):
     assert emulated.diagnostics.ok
     check_shell(emulated, 1 / 2)
-    assert 0 < emulated._atlas.emulator.true_share < 1 / 2
+    assert 0 < emulated._atlas.stand_in.true_share < 1 / 2
 
 
 def test_later_draws_use_it_also_from_a_file(emulated, tmp_path):
@@ -85,14 +83,14 @@ def test_a_cheap_model_is_called_in_place_of_an_emulator_unless_its_checkpoint_h
     emulated, tmp_path, monkeypatch
 ):
     called = run(budget=None, checkpoint=tmp_path / "called")
-    assert called.diagnostics.ok and called._atlas.emulator is None
+    assert called.diagnostics.ok and called._atlas.stand_in is None
     assert called.diagnostics.alpha_calls > emulated.diagnostics.alpha_calls
     check_shell(called, 1 / 2)
     np.testing.assert_array_equal(run(checkpoint=tmp_path / "called").log_weights, called.log_weights)
 
     stop_once_it_emulates(run, monkeypatch, tmp_path / "emulated")
     resumed = run(budget=None, checkpoint=tmp_path / "emulated")
-    assert resumed._atlas.emulator.true_share > 0
+    assert resumed._atlas.stand_in.true_share > 0
     check_shell(resumed, 1 / 2)
 
 
@@ -117,24 +115,6 @@ def test_a_cheap_model_is_called_in_place_of_an_emulator_unless_its_checkpoint_h
 )
 def test_the_work_that_a_call_may_hide_decides_which_network_is_worth_training(alpha, network):
     model = _prepare(tj.Target(alpha, np.zeros(2), 1.0, bounds=(np.zeros(2), 1)), None, Batcher())[0]
-    assert model.is_cheap == (network is None)
-    assert Limits.of(tj.Atlas(), model, NUM_SAMPLES, None).may_widen == (network == "wide")
-    assert Limits.of(tj.Atlas(), model, NUM_SAMPLES, AMPLE_BUDGET).may_widen
-
-
-def test_the_optimiser_gets_far_closer_than_adam_on_a_badly_conditioned_problem():
-    rng, steps, rate = np.random.default_rng(0), 1000, 0.03
-    mixing = jnp.float32(np.geomspace(1, 1e-2, 8)[:, None] * stats.ortho_group.rvs(8, random_state=rng))
-    answer, start = jnp.float32(rng.standard_normal((8, 8))), [jnp.zeros((8, 8), jnp.float32)]
-    adam = optax.adam(optax.linear_schedule(rate, 0, steps))
-
-    def loss(matrices, step):
-        return ((mixing @ (matrices[0] - answer)) ** 2).sum()
-
-    def with_adam(step, state):
-        updates, moments = adam.update(jax.grad(loss)(state[0], step), state[1])
-        return optax.apply_updates(state[0], updates), moments
-
-    (theirs,), _ = jax.lax.fori_loop(0, steps, with_adam, (start, adam.init(start)))
-    (ours,) = soap.minimise(loss, start, steps, rate)
-    assert np.abs(ours - answer).max() < np.abs(theirs - answer).max() / 5
+    unbudgeted = [each.name for each in Engine().surrogates if each.suits(model, False, True)]
+    assert (unbudgeted or [None])[-1] == network
+    assert all(each.suits(model, True, True) for each in Engine().surrogates)

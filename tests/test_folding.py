@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import tangentjax as tj
-from tangentjax._geometry.group import Mirrors
+from tangentjax._geometry.group import Group
 from tangentjax._geometry.symmetries import Symmetries
-from tangentjax._geometry.whitening import fit_frame
+from tangentjax._geometry.whitening import fit_whitening
 from tangentjax._surrogate.network.folding import Fold
 from tangentjax._target.space.domain import Domain
 
@@ -27,20 +27,18 @@ COUNT = 600
 
 
 def test_every_copy_of_a_point_is_folded_to_one_place():
-    """Three exchangeable angles, one of which lies across the seam."""
+    """Three exchangeable angles, one of which lies across the branch cut."""
     domain = Domain(jnp.zeros(3), jnp.full(3, 6.0), (True,) * 3)
     offsets = 0.1 * np.random.default_rng(0).standard_normal((COUNT, 3))
     orders = np.array(list(itertools.permutations(range(3))))
     theta = ((np.array([0, 2, 3.5]) + offsets) % 6)[:, orders].reshape(-1, 3)
-    frame, none = fit_frame(jnp.asarray(theta), jnp.ones(len(theta), bool), domain), Mirrors.none(3)
-    x, weights = frame.to_frame(theta), jnp.full(len(theta), 1 / len(theta))
-    mirrors = Mirrors(
-        Symmetries(none.maps.source.at[:5].set(np.int32(orders[1:])), *none.maps[1:]), jnp.int32(5)
-    )
+    whitening, none = fit_whitening(jnp.asarray(theta), jnp.ones(len(theta), bool), domain), Group.none(3)
+    x, weights = whitening.whiten(theta), jnp.full(len(theta), 1 / len(theta))
+    group = Group(Symmetries(none.maps.source.at[:5].set(np.int32(orders[1:])), *none.maps[1:]), jnp.int32(5))
 
-    folded = Fold.fit(mirrors, x, weights, frame, domain).of(x, frame, domain).reshape(COUNT, 6, 3)
+    folded = Fold.fit(group, x, weights, whitening, domain).of(x, whitening, domain).reshape(COUNT, 6, 3)
     np.testing.assert_allclose(folded, np.repeat((offsets - offsets.mean(0))[:, None], 6, 1), atol=1e-9)
-    np.testing.assert_array_equal(Fold.fit(none, x, weights, frame, domain).of(x, frame, domain), x)
+    np.testing.assert_array_equal(Fold.fit(none, x, weights, whitening, domain).of(x, whitening, domain), x)
 
 
 WIDE, THIN, THICKNESS, SIDE, APART = 4, 5, 0.01, 20.0, 5.0
@@ -66,13 +64,13 @@ def test_the_wide_network_takes_over_on_mirrored_sheets_and_resumes(tmp_path, mo
     def run(**options):
         return tj.sample(KEY, target, np.ones(size), max_evaluations=AMPLE_BUDGET, **options)
 
-    stop_once_it_emulates(run, monkeypatch, path, widely=True)
+    stop_once_it_emulates(run, monkeypatch, path, level=1)
     with np.load(path) as saved:
-        assert saved["building/state/emulator/wide/fold/mirrors/filled"] == 1
+        assert saved["atlas/emulator/states/wide/fold/group/filled"] == 1
     result = run(checkpoint=path)
     check_sheets(result)
     check_sheets(check_later_draws(result, target, tmp_path))
     check_evidence(result, np.log(2) + THIN * np.log(THICKNESS) - size * np.log(SIDE))
     with np.load(path) as saved:
-        audited, draws = (saved[f"building/state/totals/{name}"] for name in ("sums/probes", "draws"))
+        audited, draws = (saved[f"atlas/totals/{name}"] for name in ("sums/probes", "draws"))
     assert audited < result._atlas.true_share * draws / 2

@@ -12,10 +12,11 @@ from tangentjax._core.batching import Batcher
 from tangentjax._evaluation import derivatives
 from tangentjax._evaluation.calls import Calls
 from tangentjax._geometry.charts import make_chart
-from tangentjax._geometry.local import first_outputs
-from tangentjax._geometry.whitening import fit_frame
-from tangentjax._surrogate.charts.interpolation import Surrogate
+from tangentjax._geometry.metrics import metric_of
+from tangentjax._geometry.whitening import fit_whitening
+from tangentjax._surrogate.charts.interpolation import ChartSurrogate
 from tangentjax._surrogate.charts.nearness import BLOCK
+from tangentjax._target.likelihoods.likelihood import LeastSquares
 from tangentjax._target.target import start_of
 from tangentjax._tracing.fingerprint import equations
 
@@ -85,7 +86,7 @@ def test_each_likelihood_is_normalised_and_leaves_points_out(name):
     value, gradient = jax.jit(jax.value_and_grad(target.log_density))(INIT)
     assert value == pytest.approx(terms[~left_out].sum() - LOG_VOLUME, rel=1e-8)
     assert np.isfinite(gradient).all()
-    assert start_of(target)[0].likelihood.form == ("general" if callable(target._likelihood) else "squares")
+    assert isinstance(start_of(target)[0].likelihood, LeastSquares) != callable(target._likelihood)
 
 
 @pytest.mark.parametrize(
@@ -136,14 +137,14 @@ def test_a_fitted_covariance_is_factorised_once_for_each_point():
     )
     model, start = start_of(target)
     points = start + np.random.default_rng(0).uniform(-0.5, 0.5, (BLOCK, 2))
-    frame = fit_frame(points, np.ones(BLOCK, bool), model.domain)
-    charts = jax.jit(jax.vmap(lambda point: make_chart(model, frame, point, 1)[0]))(points)
-    surrogate = Surrogate(frame, model.domain, model.prior, model.likelihood, charts, 1)
+    whitening = fit_whitening(points, np.ones(BLOCK, bool), model.domain)
+    charts = jax.jit(jax.vmap(lambda point: make_chart(model, whitening, point, 1)[0]))(points)
+    surrogate = ChartSurrogate(whitening, model.domain, model.prior, model.likelihood, charts, 1)
 
     def on_charts(theta):
-        return surrogate.estimate(frame.to_frame(theta[None]), Batcher(), count=1).log_fit[0]
+        return surrogate.estimate(whitening.whiten(theta[None]), Batcher(), count=1).log_fit[0]
 
-    for function in (model.log_fit, lambda theta: first_outputs(model, theta), on_charts):
+    for function in (model.log_fit, lambda theta: metric_of(model).outputs(model, theta), on_charts):
         steps = equations(jax.make_jaxpr(function)(start).jaxpr)
         assert sum(step.primitive.name == "cholesky" for step in steps) == 1
     # The model is linear, so its charts are exact.

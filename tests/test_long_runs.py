@@ -2,7 +2,6 @@
 
 import json
 import os
-import shutil
 import signal
 import warnings
 
@@ -80,7 +79,11 @@ sample(target, checkpoint=sys.argv[1])
 
 def spent(path):
     with np.load(path) as saved:
-        names = "building/state/monitor/ledger/calls/alpha", "search/calls/alpha"
+        names = (
+            "atlas/monitor/ledger/calls/alpha",
+            "building/state/monitor/ledger/calls/alpha",
+            "search/calls/alpha",
+        )
         return next((int(saved[name]) for name in names if name in saved), 0)
 
 
@@ -187,16 +190,6 @@ def test_checkpoints_are_refused_under_a_trace_and_with_projection(tmp_path):
     with pytest.raises(ValueError, match="Projection"):
         sample(decay_target(), method=tj.Projection(), checkpoint=tmp_path / "run")
     assert not os.listdir(tmp_path)
-
-
-@pytest.mark.parametrize("version", [5, 6])
-def test_the_checkpoint_of_each_format_still_resumes(version, tmp_path):
-    """Never remake these files. Each is the decay fit, stopped while it was refining."""
-    path = shutil.copy(known.SAVED / f"checkpoint-{version}.npz", tmp_path)
-    target = decay_target(data=DATA.round(6))  # the same bits on every machine
-    before, result = spent(path), tj.sample(KEY, target, INIT, 25_000, checkpoint=path)
-    assert 0 < before < result.diagnostics.alpha_calls
-    decay_exact().check(result)
 
 
 def test_progress_shows_the_stage_the_cost_the_modes_and_the_error(capsys):

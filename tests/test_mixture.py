@@ -1,4 +1,6 @@
-"""The bent components: their draws, their density and their fit, and the error of their mean weight."""
+"""The proposal's components: their draws, their density and their fit, and the error of their mean weight."""
+
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -7,10 +9,10 @@ from scipy import stats
 
 from tangentjax._core.batching import Batcher
 from tangentjax._estimate import reservoir as pool
-from tangentjax._estimate.audit import Sums
+from tangentjax._estimate.errors import Sums
 from tangentjax._evaluation.evaluator import num_slots
-from tangentjax._proposal import fitting, mixture
-from tangentjax._proposal.mixture import Density, Mixture, features_of
+from tangentjax._proposal.maps import BLOCK, Components, features_of
+from tangentjax._proposal.mixture import Mixture
 
 from .known import KEY, SIGMAS
 
@@ -18,15 +20,33 @@ SIZE, DRAWS = 3, 8192
 
 
 def standard(masses):
-    blank = Mixture.defensive(mixture.BLOCK, SIZE)
+    blank = Components.defensive(BLOCK, SIZE)
     return blank._replace(mass=blank.mass.at[1 : 1 + len(masses)].set(np.array(masses)))
 
 
 @jax.jit
 def draw(key, proposal, count=DRAWS):
-    shifts = jax.random.bits(key, (mixture.BLOCK, 1 + SIZE), jnp.uint32)
-    tries = mixture.draw(shifts, 0.5, proposal, jnp.zeros(mixture.BLOCK, jnp.int32), count, DRAWS, Batcher())
-    return tries, Density.of(proposal, Batcher()).log_density(tries.x, Batcher(), DRAWS)
+    mixture, tries = Mixture.start(proposal).draw(key, 0.5, count, DRAWS, Batcher())
+    return tries, mixture.density(Batcher()).log_density(tries.x, Batcher(), DRAWS)
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def refit(proposal, tries, log_weights, inside, accelerated=False):
+    return (
+        Mixture.start(proposal).refit(tries, log_weights, inside, Batcher(accelerated=accelerated)).components
+    )
+
+
+def test_components_that_are_refitted_together_come_out_as_they_do_in_turn():
+    proposal = standard(np.arange(1.0, 12) / 66)
+    tries, log_proposal = draw(KEY, proposal)
+    log_weights = stats.norm.logpdf(tries.x, 0.3, 0.8).sum(1) - log_proposal
+    in_turn, together = (
+        refit(proposal, tries, log_weights, np.ones(DRAWS, bool), each) for each in (False, True)
+    )
+    assert not np.allclose(in_turn.centre, proposal.centre)
+    for first, second in zip(in_turn, together, strict=True):
+        np.testing.assert_allclose(first, second, atol=1e-12)
 
 
 def test_the_density_is_that_of_the_draws():
@@ -50,7 +70,7 @@ def test_one_component_learns_a_parabola():
         straight = [x[:, 0], (x[:, 1] - x[:, 0] ** 2 / 2) / 0.2, (x[:, 2] - x[:, 0] * x[:, 1] / 2) / 0.5]
         return stats.norm.logpdf(straight).sum(0) - np.log(0.2 * 0.5)
 
-    proposal, refit = standard([1.0]), jax.jit(fitting.refit)
+    proposal = standard([1.0])
     for key in jax.random.split(KEY, 20):
         tries, log_proposal = draw(key, proposal)
         log_weights = log_density(tries.x) - log_proposal
@@ -61,9 +81,9 @@ def test_one_component_learns_a_parabola():
 
 def test_a_few_draws_a_round_do_not_spoil_a_component_on_a_thin_sheet():
     """In units of its thickness the sheet bends far, and its cubic term gives the outer draws no weight."""
-    proposal, features, refit = standard([1.0]), features_of(SIZE), jax.jit(fitting.refit)
+    proposal, features = standard([1.0]), features_of(SIZE)
     bend = 12.0 * ((features.low == 1) & (features.high == 1))
-    eye = np.tile(np.eye(SIZE), (mixture.BLOCK, 1, 1))
+    eye = np.tile(np.eye(SIZE), (BLOCK, 1, 1))
     proposal = proposal._replace(
         root=eye, factor=eye, log_det=0 * proposal.log_det, rows=proposal.rows.at[1, 1].add(-bend)
     )
@@ -90,6 +110,6 @@ def test_the_error_of_the_mean_weight_is_the_scatter_of_the_batches():
     for mean, count, value, scale in zip(means, tries, worth, rng.uniform(-5, 5, 9), strict=True):
         sums = Sums.zero()._replace(log_scale=scale, weight=mean * count / np.exp(scale))
         batch = pool.Contribution(np.zeros((slots, 1)), np.full(slots, -np.inf), sums, count, count, value)
-        reservoir, totals, _ = pool.add(reservoir, totals, batch)
+        reservoir, totals = pool.keep(reservoir, totals, batch, 0.5)
     relative = means / np.average(means, weights=tries * worth)
     np.testing.assert_allclose(totals.variance, np.average((relative - 1) ** 2, weights=tries * worth) / 8)

@@ -4,14 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special, stats
 
 import tangentjax as tj
-from tangentjax._core import chance, factoring, lean, selecting
+from tangentjax._core import factoring, lookup, selecting
 from tangentjax._core.batching import Batcher
 from tangentjax._core.linalg import gram_matrix, short_sum
-from tangentjax._core.trees import put_rows
-from tangentjax._surrogate.charts import lookup
 
 
 def smallest(values, count):
@@ -91,44 +88,15 @@ def test_the_density_can_be_differentiated_with_respect_to_a_covariance():
     np.testing.assert_allclose(jax.grad(log_density)(1.0), residual @ np.linalg.solve(cov, residual) - 2)
 
 
-def test_hashed_numbers_are_uniform_and_independent_within_and_between_seeds():
-    seeds = jax.vmap(chance.fold, (None, 0))(jnp.zeros(2, jnp.uint32), jnp.arange(400))
-    unit = np.asarray(jax.vmap(lambda seed: chance.uniform(seed, (400,)))(seeds))
-    for first, second in ((unit[::2], unit[1::2]), (unit[:, ::2], unit[:, 1::2])):
-        counts = np.histogram2d(first.ravel(), second.ravel(), 32, [(0, 1)] * 2)[0]
-        assert abs(stats.chisquare(counts.ravel()).statistic - 1023) < 5 * np.sqrt(2 * 1023)
-
-
-def test_quick_normal_numbers_have_the_normal_law():
-    drawn = chance.quick_normal(jnp.zeros(2, jnp.uint32), (1_000_000,))
-    assert stats.kstest(drawn, "norm").pvalue > 1e-6
-    tail = 1e6 * 2 * stats.norm.sf(3.5)
-    assert abs((np.abs(drawn) > 3.5).sum() - tail) < 5 * np.sqrt(tail)
-
-
-def test_lean_routines_agree_on_infinities_and_nan():
-    values = jnp.array([[-jnp.inf, 2, 900], [-jnp.inf] * 3, [jnp.nan, jnp.inf, 0]])
-    np.testing.assert_array_equal(lean.nan_to_num(values, 3.0), np.nan_to_num(values, nan=3.0))
-    np.testing.assert_allclose(lean.log_sum_exp(values[:2]), special.logsumexp(values[:2], 1))
-
-
-@pytest.mark.parametrize("x", [-1, 0, 0.5, 1.5, 2, 7])
-def test_lean_interpolation_with_a_repeated_knot(x):
-    knots, heights = [0, 1, 1, 2], [3, 5, 5, -1]
-    assert lean.interp(x, knots, heights) == pytest.approx(np.interp(x, knots, heights))
-
-
-@pytest.mark.parametrize("length", [1, 256, 257, 512, 1000])
-def test_lean_search_with_ties(length):
-    edges, values = np.sort(np.random.default_rng(0).integers(0, 300, length)), np.arange(-1, 302)
-    found = lean.search_sorted(jnp.asarray(edges), jnp.asarray(values))
-    np.testing.assert_array_equal(found, np.searchsorted(edges, values))
-
-
-def test_a_long_running_sum_in_float32_is_exact_to_rounding_and_stands_still_at_zeros():
+@pytest.mark.parametrize("backend", ["cpu", "gpu"])
+def test_a_long_running_sum_in_float32_is_exact_to_rounding_and_stands_still_at_zeros(backend, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
     values = np.random.default_rng(0).uniform(-1, 1, 10**6).clip(0).astype(np.float32)
-    sums = np.asarray(lean.running_sum(values))
-    np.testing.assert_allclose(sums, np.cumsum(values, dtype=float), rtol=2 * np.finfo(np.float32).eps)
+    sums = np.asarray(selecting.running_sum(values))
+    roundings = 2 if backend == "cpu" else np.log2(len(values))  # compensated, or in a tree
+    np.testing.assert_allclose(
+        sums, np.cumsum(values, dtype=float), rtol=roundings * np.finfo(np.float32).eps
+    )
     steps = np.diff(sums)
     assert steps.min() == 0 == steps[values[1:] == 0].max()
 
@@ -164,11 +132,3 @@ def test_a_short_sum_is_a_sum_with_its_derivatives(shape, axis):
 def test_a_short_sum_keeps_infinities_and_nan():
     terms = jnp.array([[1, -jnp.inf], [jnp.inf, 1], [jnp.inf, -jnp.inf], [jnp.nan, 0]])
     np.testing.assert_array_equal(jax.jit(short_sum)(terms), [-np.inf, np.inf, np.nan, np.nan])
-
-
-def test_rows_are_put_as_a_scatter_would_put_them():
-    whole = jnp.arange(12.0).reshape(6, 2), jnp.zeros(6, bool)
-    rows = -jnp.arange(1.0, 11).reshape(5, 2), jnp.ones(5, bool)
-    slots = jnp.array([5, 6, 0, 6, 3])
-    for found, old, new in zip(put_rows(whole, slots, rows), whole, rows, strict=True):
-        np.testing.assert_array_equal(found, old.at[slots].set(new, mode="drop"))

@@ -18,6 +18,7 @@ from scipy import stats
 
 import tangentjax as tj
 from tangentjax._evaluation import derivatives
+from tangentjax._target.likelihoods.likelihood import Bare, General, LeastSquares
 from tangentjax._target.target import start_of
 from tangentjax._tracing.fingerprint import equations
 
@@ -138,7 +139,7 @@ def test_the_density_is_numpyros_and_only_the_prediction_is_dear(name):
         )
 
     np.testing.assert_allclose(np.hstack(gaps(model)), 0, atol=1e-6)
-    assert model.likelihood.form == form
+    assert isinstance(model.likelihood, {"squares": LeastSquares, "general": General, "scalar": Bare}[form])
     prediction = np.zeros(model.likelihood.ambient.size)
     cheap = jax.make_jaxpr(
         lambda: (model.prior.log_density(theta), model.likelihood.log_fit(prediction, theta))

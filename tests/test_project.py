@@ -7,14 +7,20 @@ from . import known
 
 STAGES = [
     "_core",
+    "_tracing",
     "_target",
     "_readers",
+    "_evaluation",
     "_geometry",
     "_search",
     "_chain",
     "_posterior",
     "_projection",
-    "_atlas",
+    "_proposal",
+    "_surrogate",
+    "_estimate",
+    "_refinement",
+    "_driver",
     "_output",
     "_api",
     "_bilby",
@@ -39,15 +45,25 @@ assert not extras & set(sys.modules)
     assert "\nOK" in known.output_of(known.start_python(before + example + after, cwd=tmp_path))
 
 
-def test_a_stage_imports_only_earlier_ones():
+def imports_in(folder):
+    for path in (known.ROOT / "tangentjax" / folder).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                yield path, node.module
+
+
+def test_a_folder_imports_only_earlier_ones():
+    assert {path.parent.name for path in known.ROOT.glob("tangentjax/*/__init__.py")} == set(STAGES)
     for position, stage in enumerate(STAGES):
-        for path in (known.ROOT / "tangentjax" / stage).glob("*.py"):
-            imports = [
-                node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)
-            ]
-            assert {node.module.split(".")[0] for node in imports if node.level == 2} <= set(
-                STAGES[:position]
-            ), path
+        for path, module in imports_in(stage):
+            assert not module.startswith("tangentjax") or module.split(".")[1] in STAGES[: position + 1], path
+
+
+def test_traced_code_is_read_in_one_folder_and_nothing_private_is_used():
+    for path in (known.ROOT / "tangentjax").rglob("*.py"):
+        text = path.read_text()
+        assert not re.search(r"jax\._src|xla_|XLA_FLAGS|compiler_options", text), path
+        assert path.parent.name == "_tracing" or not re.search(r"\.(eqns|invars|outvars)\b", text), path
 
 
 def test_the_reference_names_everything_public():

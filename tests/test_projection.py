@@ -220,10 +220,10 @@ def test_gravitational_waves_halve_the_distance_of_the_base():
 def test_the_cores_share_the_base_without_a_change_in_the_result(monkeypatch):
     times, base = np.linspace(0, 3, 9000), [2, 1] + 0.03 * np.random.default_rng(0).standard_normal((64, 2))
     target = tj.Target(lambda x: x[0] * jnp.exp(-x[1] * times), 2 * np.exp(-times), 1.0, bounds=BOUNDS)
-    results, hands = [], []
+    results, shards = [], []
 
     def counted(staged, tasks, *shared):
-        hands.append(len(tasks))
+        shards.append(len(tasks))
         return side_by_side(staged, tasks, *shared)
 
     monkeypatch.setattr(seeding, "side_by_side", counted)
@@ -231,7 +231,7 @@ def test_the_cores_share_the_base_without_a_change_in_the_result(monkeypatch):
         monkeypatch.setattr(stages, "num_cores", lambda cores=cores: cores)
         results.append(tj.upsample(KEY, target, base, 1000, method=tj.Projection(0.1)))
     alone, shared = results
-    assert (hands[0], hands[-1]) == (1, 2)
+    assert (shards[0], shards[-1]) == (1, 2)
     assert alone.diagnostics.hessian_calls == shared.diagnostics.hessian_calls == 64
     np.testing.assert_allclose(shared.samples, alone.samples, rtol=1e-10)
     np.testing.assert_allclose(shared.log_weights, alone.log_weights, atol=1e-9)

@@ -8,7 +8,8 @@ import pytest
 import tangentjax as tj
 from tangentjax._api.calls import _prepare
 from tangentjax._core.batching import Batcher
-from tangentjax._search.starts.relabelling import Labels, exchanges_among, relabelled
+from tangentjax._geometry.exchanges import exchanges_among
+from tangentjax._search.starts.relabelling import Labels, relabelled
 
 from .known import KEY, NUM_SAMPLES, SIGMAS, check_evidence
 

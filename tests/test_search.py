@@ -1,4 +1,4 @@
-"""Posteriors whose mass no single climb finds."""
+"""Posteriors whose mass no single optimisation finds."""
 
 import jax
 import jax.numpy as jnp
@@ -7,9 +7,8 @@ import pytest
 from scipy import special, stats
 
 import tangentjax as tj
-from tangentjax._core import chance
-from tangentjax._geometry.group import Mirrors
-from tangentjax._geometry.symmetries import Symmetries, guess_maps
+from tangentjax._geometry.group import Group
+from tangentjax._geometry.symmetries import Symmetries, SymmetryGuesses
 from tangentjax._target.space.domain import Domain
 
 from .known import INIT, KEY, NUM_SAMPLES, SIGMAS, Exact, check_evidence, sample
@@ -92,23 +91,23 @@ def test_every_cup_of_an_egg_box():
 def test_the_usual_symmetries_are_guessed(copy):
     domain = Domain(jnp.full(7, -10.0), jnp.full(7, 10.0), (False,) * 6 + (True,))
     theta = jnp.tile(jnp.arange(1.0, 8), (1024, 1))
-    guesses = guess_maps(chance.seed_of(KEY), domain, theta).within(domain, theta)
+    guesses = SymmetryGuesses().at(jax.random.uniform(KEY, (1024, 18)), domain, theta).within(domain, theta)
     assert np.isclose(guesses, np.array(copy)).all(1).any()
     assert domain.contains(guesses).all()
 
 
-def test_mirrors_are_multiplied_and_tried_again():
-    theta, none = jnp.array([1.0, 2.0, 4.0]), Mirrors.none(3)
+def test_symmetries_are_multiplied_and_tried_again():
+    theta, none = jnp.array([1.0, 2.0, 4.0]), Group.none(3)
     # To (b, a, c) and to (a, 10 - c, b).
     parts = [[1, 0, 2], [0, 2, 1]], [[1, 1, 1], [1, -1, 1]], [[0, 0, 0], [0, 10, 0]]
     maps = (
         whole.at[:2].set(jnp.array(two, whole.dtype)) for whole, two in zip(none.maps, parts, strict=True)
     )
-    mirrors = Mirrors(Symmetries(*maps), jnp.int32(2))
-    guesses = mirrors.among(none.maps, jnp.array([[0, 0, 0, 0, 0.5, 0.5, 0], [0, 0, 0, 0.5, 0, 0.5, 0.5]]))
+    symmetries = Group(Symmetries(*maps), jnp.int32(2))
+    guesses = symmetries.among(none.maps, jnp.array([[0, 0, 0, 0, 0.5, 0.5, 0], [0, 0, 0, 0.5, 0, 0.5, 0.5]]))
     products = [[1, 2, 4], [2, 6, 1], [6, 1, 2], [1, 8, 6]]
     np.testing.assert_array_equal(guesses.of(theta), [[2, 1, 4], [1, 6, 2], *products, theta])
-    left = mirrors.without(jnp.arange(7) == 0)
+    left = symmetries.without(jnp.arange(7) == 0)
     assert left.filled == 1
     np.testing.assert_array_equal(left.maps.of(theta), [[1, 6, 2], *[theta] * 6])
 
@@ -173,7 +172,7 @@ def test_a_thin_ring_as_a_bare_log_likelihood():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::tangentjax.PosteriorWarning")
 def test_a_landscape_of_unrelated_fits_gives_its_best_or_a_flag():
-    """Three plane waves on eight antennas. About one blind climb in a thousand finds them."""
+    """Three plane waves on eight antennas. About one blind start in a thousand finds them."""
     antennas = np.array([0, 1, 4, 9, 15, 22, 32, 34.0])[:, None]
     truth = np.array([-0.5, 0.1, 0.6, 1, 0.8, 0.6, 1, 3, 5])
 

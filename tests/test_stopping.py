@@ -10,40 +10,36 @@ from jax.scipy.stats import norm
 
 import tangentjax as tj
 from tangentjax._core.trees import is_traced
-from tangentjax._driver import rounds, stopping
-from tangentjax._driver.monitor import Prices
-from tangentjax._estimate.audit import ErrorCurve
+from tangentjax._driver.rounds import Rounds
+from tangentjax._driver.stopping import StoppingRule
+from tangentjax._estimate.errors import ErrorCurve
 from tangentjax._estimate.reservoir import Totals
 
 from .known import accounts
 
 
 @pytest.mark.parametrize(
-    ("full", "spent", "found", "stops"),
-    [
-        (True, 10**6, 1e-3, True),
-        (False, 10**6, 1e-3, False),
-        (True, 10**4, 1e-3, False),
-        (True, 10**6, 0.01, False),
-    ],
-    ids=["churning", "with room", "still cheap", "a real find"],
+    ("efficiency", "spent", "quiet", "stops"),
+    [(0.85, 100, 3, True), (0.85, 100, 0, False), (0.1, 40_000, 3, False), (0.1, 50_000, 3, True)],
+    ids=["nothing to gain", "jumps still find mass", "much to gain", "more spent than is left to gain"],
 )
-def test_slight_finds_do_not_keep_a_full_mixture_learning(full, spent, found, stops):
+def test_refinement_ends_once_it_has_cost_what_it_could_still_save(efficiency, spent, quiet, stops):
+    """At an efficiency of 0.1 the samples take 880,000 needless draws, which are worth 44,000 evaluations."""
     monitor, limits = accounts(6, 10**7)
-    ledger = monitor.ledger._replace(learning=np.int32(spent))
-    monitor = monitor._replace(
-        ledger=ledger, learned=np.int32(40), quiet=np.int32(0), unreached=found, exact=np.True_
+    ledger = monitor.ledger._replace(refinement=np.int32(spent))
+    monitor = monitor.replace(
+        ledger=ledger, refined=np.int32(10), quiet=np.int32(quiet), efficiency=efficiency
     )
-    assert stopping._review_learning(monitor, np.bool_(full), limits, Prices(28, 7)).keeping == stops
+    assert StoppingRule().after_refining(monitor, limits).keeping == stops
 
 
 def reviewed(error=0.17, draws=11_000.0, probes=3000.0, restarts=0, evaluations=10**6):
     """By default the first batches missed a mode, and the later ones would dilute that below the limit."""
     monitor, limits = accounts(6, evaluations)
     rough = ErrorCurve.unknown()._replace(squared_error=0.1 * (1 - ErrorCurve.unknown().share))
-    monitor = monitor._replace(curve=rough, restarts=np.int32(restarts))
+    monitor = monitor.replace(curve=rough, restarts=np.int32(restarts))
     sums = Totals.zero().sums._replace(covered=1.0, squared_error=2 * error**2, probes=probes)
-    return stopping._review_keeping(monitor, Totals.zero()._replace(draws=draws, sums=sums), limits, 0.0)
+    return StoppingRule().after_keeping(monitor, Totals.zero()._replace(draws=draws, sums=sums), limits, 0.0)
 
 
 def test_rough_first_batches_are_drawn_again_with_no_more_learning():
@@ -71,22 +67,22 @@ def test_other_draws_stay(case):
 
 @pytest.mark.slow
 def test_a_mode_keeps_its_share_if_the_last_round_of_learning_spoils_its_charts(monkeypatch):
-    share, step = 0.15, rounds.step
+    share, step = 0.15, Rounds.step
 
     def log_likelihood(theta):
         near, far = (norm.logpdf(theta, centre, 0.3).sum() for centre in (2, -2))
         return jnp.logaddexp(np.log(share) + near, np.log1p(-share) + far)
 
-    def spoiling(setting, before):
-        state = step(setting, before)
+    def spoiling(rounds, before, plan):
+        state = step(rounds, before, plan)
         if is_traced(state) or before.monitor.keeping or not state.monitor.keeping:
             return state
         charts = state.surrogate.charts
-        near = state.surrogate.frame.from_frame(charts.centre)[:, 0] > 0
+        near = state.surrogate.whitening.unwhiten(charts.centre)[:, 0] > 0
         lowered = charts._replace(coefficients=charts.coefficients.at[:, 0, 0].add(4.0 * near))
         return state._replace(surrogate=dataclasses.replace(state.surrogate, charts=lowered))
 
-    monkeypatch.setattr(rounds, "step", spoiling)
+    monkeypatch.setattr(Rounds, "step", spoiling)
     target = tj.Target.from_log_likelihood(log_likelihood, bounds=(np.full(3, -5.0), np.full(3, 5.0)))
     result = tj.sample(jax.random.key(0), target)
     error = np.sqrt(share * (1 - share) / result.diagnostics.ess)

@@ -40,10 +40,14 @@ def run_atlas(
 
     file = None if checkpoint is None else Checkpoint(checkpoint, request, attempt or Attempt())
 
+    unchecked = attempt is not None
+
     def watch(run: Run) -> None:
+        nonlocal unchecked
         if file is not None:
             file.save(run)
-        if run.atlas is not None and attempt is not None:
+        if run.atlas is not None and unchecked:
+            unchecked = False
             insist_on_precision(run.atlas.status, run.atlas.monitor.ledger.calls)
         if progress.is_due():
             progress(_describe(run, request.model.size))

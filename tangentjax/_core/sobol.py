@@ -5,7 +5,6 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.stats import qmc
 
 _BITS = 22
 
@@ -13,6 +12,8 @@ _BITS = 22
 @functools.cache
 def _directions(size: int) -> np.ndarray:
     """(_BITS, size), those of Joe and Kuo (2008)."""
+    from scipy.stats import qmc  # which takes a second
+
     engine = qmc.Sobol(size, scramble=False, bits=32)
     rows = []
     # SciPy runs in Gray-code order, where point 2^(k+1) - 1 is direction number k.

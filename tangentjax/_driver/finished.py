@@ -81,7 +81,7 @@ def draw(key: jax.Array, atlas: Finished, model: Model | None, count: int, batch
     evaluator = Evaluator(model, batcher) if model and needs_model else None
 
     def add_batch(state: _Drawing) -> _Drawing:
-        keys = keys_of(key, state.batches)
+        keys = keys_of(key, state.batches, (0, 0))
         proposal, proposed = propose(keys.proposal, keys.shares, state.proposal, *place, state.tries, batcher)
         batch = weigh(surrogate, proposed.density, proposed.x, proposed.filled, batcher)
         audited, calls = _audited(atlas, evaluator, batch, proposed.filled, keys.probes)

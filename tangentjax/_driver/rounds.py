@@ -1,6 +1,7 @@
 """One round: draw, audit, and then keep the draws, or refine the atlas by them, or both."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -53,18 +54,20 @@ class Keys(NamedTuple):
     """One round's randomness."""
 
     proposal: jax.Array  # the same in every round
-    jumps: jax.Array
     training: jax.Array
-    shares: jax.Array  # a uniform number, as are the next two
+    jumps: jax.Array  # uniform numbers, as are the rest
+    shares: jax.Array
     probes: jax.Array
     thinning: jax.Array
 
 
-@stage
-def keys_of(key: jax.Array, number: Any) -> Keys:
-    shared, own = jax.random.split(key)
-    jumps, training, offsets = jax.random.split(jax.random.fold_in(own, number), 3)
-    return Keys(shared, jumps, training, *jax.random.uniform(offsets, (3,)))
+@stage(static=("for_jumps",))
+def keys_of(key: jax.Array, number: Any, for_jumps: tuple[int, int]) -> Keys:
+    shared, training, own = jax.vmap(jax.random.fold_in, (None, 0))(
+        key, jnp.array([0, 2 * number + 1, 2 * number + 2])
+    )
+    unit = jax.random.uniform(own, (3 + math.prod(for_jumps),))
+    return Keys(shared, training, unit[3:].reshape(for_jumps), unit[0], unit[1], unit[2])
 
 
 class Rounds(NamedTuple):
@@ -85,7 +88,8 @@ class Rounds(NamedTuple):
         return plan._replace(tasks=on_host(plan.tasks))
 
     def step(self, state: State, plan: Plan) -> State:
-        keys, tasks = keys_of(self.key, state.monitor.rounds), plan.tasks
+        for_jumps, tasks = self.engine.jumps.unit_shape(self.evaluator.size), plan.tasks
+        keys = keys_of(self.key, state.monitor.rounds, for_jumps)
         state, proposed, batch = self.draw(keys, state, plan)
         state, batch = self.emulate(keys, state, plan, proposed, batch)
         state, audited, probes = self.audit(keys, state, plan, batch)

@@ -93,13 +93,17 @@ class ModeJumps:
     kinds: JumpKinds = JumpKinds()
     symmetries: SymmetryGuesses = SymmetryGuesses()
 
+    def unit_shape(self, size: int) -> tuple[int, int]:
+        """Of the uniform numbers that a round takes."""
+        return _PLACES, self.companions + 2 * size + 4
+
     def costs(self, step_price: Any) -> tuple[Any, Any]:
         """The least and the most evaluations that are worth giving to one round's jumps."""
         return 2 * self.steps * step_price, 2 * _GUESSES + SLOTS * self.steps * step_price
 
     def run(
         self,
-        key: jax.Array,
+        unit: jax.Array,
         origins: Origins,
         surrogate: ChartSurrogate,
         evaluator: Evaluator,
@@ -108,7 +112,7 @@ class ModeJumps:
     ) -> Finds:
         """Spends at most `allowance` evaluations."""
         whitening, prices = surrogate.whitening, (step_price(evaluator), GRAIN * evaluator.shards)
-        starts, spread, guesses, left = self._launch(key, origins, whitening, allowance, *prices)
+        starts, spread, guesses, left = self._launch(unit, origins, whitening, allowance, *prices)
         ends, values = (
             multistart.run(evaluator, starts, left),
             evaluator.values(guesses.theta, guesses.filled),
@@ -122,10 +126,9 @@ class ModeJumps:
 
     @stage
     def _launch(
-        self, key: jax.Array, origins: Origins, whitening: Whitening, allowance: Any, price: Any, grain: Any
+        self, unit: jax.Array, origins: Origins, whitening: Whitening, allowance: Any, price: Any, grain: Any
     ) -> tuple[Starts, jax.Array, _Guesses, jax.Array]:
         region, components, proposed, batch, audited, group = origins
-        unit = jax.random.uniform(key, (_PLACES, self.companions + 2 * batch.x.shape[1] + 4))
         lots, for_jumps, for_guesses = (
             unit[:, : self.companions],
             *jnp.split(unit[:, self.companions :], [SLOTS]),

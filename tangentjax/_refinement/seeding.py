@@ -9,6 +9,7 @@ import numpy as np
 from tangentjax._core.factoring import solve_root
 from tangentjax._core.linalg import matmul
 from tangentjax._core.selecting import choice, compact
+from tangentjax._core.sobol import to_normal, uniforms
 from tangentjax._core.trees import settings
 from tangentjax._geometry.base import Base, stratified_indices, thin
 from tangentjax._geometry.local import conditional_scale, marginal_scale
@@ -17,6 +18,8 @@ from tangentjax._refinement.growth import SITES
 from tangentjax._search.archive import NEGLIGIBLE_LOG_MASS, Peaks, log_volumes, matter, squared_distances
 from tangentjax._search.state import Search
 from tangentjax._target.space.domain import Domain
+
+_SHIFT = np.uint32(0x55555555)  # of a Sobol sequence, whose first point would lie in a corner
 
 
 class Seeds(NamedTuple):
@@ -92,7 +95,7 @@ class Seeding:
             & resolved
         )
 
-    def _from_search(self, key: jax.Array, search: Search) -> _Offer:
+    def _from_search(self, search: Search) -> _Offer:
         """The peaks that may matter, and some tempered particles if they may."""
         peaks, particles, size = search.peaks, search.particles, search.size
         tempered = jnp.where(particles.beta == 1, particles.log_evidence, -jnp.inf)
@@ -116,7 +119,9 @@ class Seeding:
         within = squared_distances(peaks.local, cloud[some], search.region.domain) < 2 * size
         matters |= wide & ~(within & near[some]).any(1)
 
-        normal = jax.random.normal(key, (self.laplace_draws, size))
+        normal = to_normal(
+            jax.vmap(uniforms, (None, 0))(np.full(size, _SHIFT), jnp.arange(self.laplace_draws))
+        )
         weights = jnp.where(
             matters, jnp.exp(jnp.maximum(peaks.log_mass - peaks.log_total, -NEGLIGIBLE_LOG_MASS) / 4), 0
         )
@@ -153,10 +158,8 @@ class Seeding:
         base_charts: int,
     ) -> tuple[Seeds, Whitening, Domain]:
         """At `most` so many seeds, the whitening and the window."""
-        offers = [] if search is None else [self._from_search(key, search)]
-        offers += (
-            [] if base is None else [self._from_base(jax.random.fold_in(key, 1), base, domain, base_charts)]
-        )
+        offers = [] if search is None else [self._from_search(search)]
+        offers += [] if base is None else [self._from_base(key, base, domain, base_charts)]
         offer = jax.tree.map(lambda *parts: jnp.concatenate(parts), *offers)
         cloud = offer.cloud[compact(offer.in_cloud)[0]]
         used = jnp.arange(len(cloud)) < offer.in_cloud.sum()

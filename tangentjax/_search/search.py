@@ -10,7 +10,7 @@ from tangentjax._core.stages import stage
 from tangentjax._core.status import Fault, flag, raise_if_fatal
 from tangentjax._core.trees import on_host, repeat_while, settings, switch, when
 from tangentjax._evaluation.calls import Calls
-from tangentjax._evaluation.evaluator import Evaluator
+from tangentjax._evaluation.evaluator import Evaluator, num_slots
 from tangentjax._search.archive import Archive, Peaks, Ridges
 from tangentjax._search.optimiser.multistart import Ends, Multistart, Starts
 from tangentjax._search.optimiser.widths import FiniteDifferenceLaplace
@@ -67,15 +67,15 @@ class Searcher:
         """Carries a search on to its end. `watch` sees it after each step."""
 
         def look_ahead(search: Search) -> tuple[Search, jax.Array, jax.Array]:
-            search, step_key, kind = self._next(key, search, effort)
+            search, unit, kind = self._next(key, search, effort)
             kind, status = on_host((kind, search.status))
             raise_if_fatal(status, calls=search.calls)
-            return search, step_key, kind
+            return search, unit, kind
 
         def step(turn: tuple[Search, jax.Array, jax.Array]) -> tuple[Search, jax.Array, jax.Array]:
-            search, step_key, kind = turn
+            search, unit, kind = turn
             proposals = [
-                partial(each.propose, step_key, evaluator=evaluator, effort=effort) for each in self.kinds
+                partial(each.propose, unit, evaluator=evaluator, effort=effort) for each in self.kinds
             ]
             search, starts, allowance, has_starts = _admit(*switch(kind, proposals, search), effort)
 
@@ -106,12 +106,15 @@ class Searcher:
 
     @stage
     def _next(self, key: jax.Array, search: Search, effort: Effort) -> tuple[Search, jax.Array, jax.Array]:
-        """The search, the next step's key, and its kind's place, which is their number if none is due."""
+        """The search, the next step's uniform numbers, and its kind's place, which is their number if none is due."""
         may_go_on = (search.status == 0) & (search.starts <= effort.most_starts)
         due = jnp.stack([kind.is_due(search, effort) for kind in self.kinds]) & may_go_on
+        # One draw serves every kind, since each use of `jax.random` takes a third of a second to compile.
+        shape = num_slots(search.size), 2 * search.size + 4
+        unit = jax.random.uniform(jax.random.fold_in(key, search.steps), shape)
         found_nothing = (search.status == 0) & ~due.any() & ~search.peaks.exist
         search = search._replace(status=search.status | flag(Fault.NO_DENSITY, found_nothing))
-        return search, jax.random.fold_in(key, search.steps), jnp.int32(jnp.argmax(jnp.append(due, True)))
+        return search, unit, jnp.int32(jnp.argmax(jnp.append(due, True)))
 
     @stage
     def _record(self, search: Search, starts: Starts, ends: Ends, effort: Effort) -> Search:

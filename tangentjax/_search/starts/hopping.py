@@ -71,9 +71,9 @@ class BasinHopping(StartKind):
         return wanted & (landscape.hops < self.most_hops) & (search.left(effort) > least)
 
     def propose(
-        self, key: jax.Array, search: Search, evaluator: Evaluator, effort: Effort
+        self, unit: jax.Array, search: Search, evaluator: Evaluator, effort: Effort
     ) -> tuple[Search, Starts]:
-        survey = self._survey(key, Labels.of(evaluator.model), search, effort)
+        survey = self._survey(unit, Labels.of(evaluator.model), search, effort)
         return self._choose(search, survey, evaluator.values(survey.theta, survey.filled))
 
     def observe(self, search: Search, before: Peaks) -> Search:
@@ -110,12 +110,12 @@ class BasinHopping(StartKind):
         return choose(exchange & (rank < filled), listed[rank], copies)
 
     @stage
-    def _survey(self, key: jax.Array, labels: Labels, search: Search, effort: Effort) -> _Survey:
+    def _survey(self, unit: jax.Array, labels: Labels, search: Search, effort: Effort) -> _Survey:
         size, region, peaks, landscape = search.size, search.region, search.peaks, self.recall(search)
         least = self.scattered + self._num_guesses(size)
         slots = min(num_slots(size) - least, self.most_scanned)
-        unit = jax.random.uniform(key, (1 + least + slots, 2 * size + 4))
-        shift, scattered, for_copies, for_planes = jnp.split(unit, [1, 1 + self.scattered, 1 + least])
+        scattered, for_copies, for_planes = jnp.split(unit[: least + slots], [self.scattered, least])
+        shift = scattered[0, size : 2 * size]
         # The first hop starts from the tempered particles, which may have found what the optimiser did not.
         tempered = (landscape.hops == 0) & (search.particles.levels > 0)
         scattered = jnp.where(
@@ -128,7 +128,7 @@ class BasinHopping(StartKind):
         ]
         is_blind = self.coverage.scans_have_failed(search, landscape)
         most = jnp.minimum(round_down(search.left(effort) // 2, effort.grain) - least, slots) * ~is_blind
-        scan = self.scanner.lay_out(shift[0, :size], region, origin, landscape.resolution, slots, most)
+        scan = self.scanner.lay_out(shift, region, origin, landscape.resolution, slots, most)
 
         # A source in an image lies on no axis through another. So the slots that the scans leave go to the
         # plane of the rugged axes, or else to the whole region.

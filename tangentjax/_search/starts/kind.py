@@ -28,9 +28,12 @@ class StartKind(abc.ABC):
 
     @abc.abstractmethod
     def propose(
-        self, key: jax.Array, search: Search, evaluator: Evaluator, effort: Effort
+        self, unit: jax.Array, search: Search, evaluator: Evaluator, effort: Effort
     ) -> tuple[Search, Starts]:
-        """The starts, and the search with its memory and any calls. The optimiser keeps to what is left."""
+        """The starts, and the search with its memory and any calls. The optimiser keeps to what is left.
+
+        `unit` has (slots, 2 s + 4) fresh uniform numbers.
+        """
 
     def observe(self, search: Search, before: Peaks) -> Search:
         """Sees the archive before and after each step of any kind."""

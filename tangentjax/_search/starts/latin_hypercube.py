@@ -34,16 +34,16 @@ class LatinHypercube(StartKind):
         return (self._missing(search, effort) > 0) & affordable
 
     def propose(
-        self, key: jax.Array, search: Search, evaluator: Evaluator, effort: Effort
+        self, unit: jax.Array, search: Search, evaluator: Evaluator, effort: Effort
     ) -> tuple[Search, Starts]:
-        return self._scatter(key, search, effort)
+        return self._scatter(unit, search, effort)
 
     @stage
-    def _scatter(self, key: jax.Array, search: Search, effort: Effort) -> tuple[Search, Starts]:
+    def _scatter(self, unit: jax.Array, search: Search, effort: Effort) -> tuple[Search, Starts]:
         made, slot = self.recall(search), jnp.arange(SLOTS)
         affordable = jnp.clip(search.left(effort) // (USUAL_STEPS * effort.step_price), 1, SLOTS)
         count = jnp.minimum(self._missing(search, effort), affordable)
-        order, jitter = jax.random.uniform(key, (2, SLOTS, search.size))
+        order, jitter = unit[: 2 * SLOTS, : search.size].reshape(2, SLOTS, -1)
         order = jnp.where(slot[:, None] < count, order, 1)
         unit = ((order[:, None] > order).sum(1) + jitter) / count
         is_guess = (slot == 0) & (made == 0)

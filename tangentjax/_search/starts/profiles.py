@@ -38,7 +38,7 @@ class Profiles(StartKind):
         return ~self.recall(search) & search.peaks.exist
 
     def propose(
-        self, key: jax.Array, search: Search, evaluator: Evaluator, effort: Effort
+        self, unit: jax.Array, search: Search, evaluator: Evaluator, effort: Effort
     ) -> tuple[Search, Starts]:
         return self._pin(search, effort)
 

@@ -101,7 +101,7 @@ class Screening(StartKind):
         return wanted & (self._allowance(search, effort, self.in_doubt) >= least)
 
     def propose(
-        self, key: jax.Array, search: Search, evaluator: Evaluator, effort: Effort
+        self, unit: jax.Array, search: Search, evaluator: Evaluator, effort: Effort
     ) -> tuple[Search, Starts]:
         # The doubt is traced, so that both screenings share their stages.
         either, doubt, model = (
@@ -110,7 +110,7 @@ class Screening(StartKind):
             evaluator.model,
         )
         landmarks = self.scales.landmarks(model, search.region)
-        points, theta, count = either._lay_out(key, search, landmarks, model.prior.draws, effort, doubt)
+        points, theta, count = either._lay_out(unit, search, landmarks, model.prior.draws, effort, doubt)
         values, poor_fit = evaluator.values(theta, count), model.likelihood.poor_fit
         return either._choose(search, points, values, count, effort, doubt, landmarks.blurred, poor_fit)
 
@@ -134,7 +134,7 @@ class Screening(StartKind):
     @stage
     def _lay_out(
         self,
-        key: jax.Array,
+        unit: jax.Array,
         search: Search,
         landmarks: Landmarks,
         draws: jax.Array | None,
@@ -144,7 +144,7 @@ class Screening(StartKind):
         """The points, the (slots, s) places to evaluate, which are probes and then pairs, and their number."""
         size, region, domain, highest = search.size, search.region, search.region.domain, search.peaks.highest
         index, screened = jnp.arange(num_slots(size) // 2), self.recall(search).evaluations
-        unit = jax.random.uniform(key, (len(index), 4 * size + 3))
+        unit = unit.reshape(len(index), -1)[:, : 4 * size + 3]
         anywhere, which, along, fate = jnp.split(unit[:, :-3], 4, 1)
         source = jnp.array(_SOURCES)[jnp.int32(in_doubt), (index + index // _TURN) % _TURN][:, None]
         scattered = region.at(anywhere)

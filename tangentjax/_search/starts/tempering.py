@@ -44,21 +44,21 @@ class Tempering(StartKind):
         return (particles.beta < 1) & (levels > 0) & affordable & search.peaks.exist
 
     def propose(
-        self, key: jax.Array, search: Search, evaluator: Evaluator, effort: Effort
+        self, unit: jax.Array, search: Search, evaluator: Evaluator, effort: Effort
     ) -> tuple[Search, Starts]:
         """One level. The first only scatters the particles."""
 
         def move(index: Any, search: Search) -> Search:
-            trial, theta, count, unit = self._trials(key, index, search)
-            return self._accept(search, trial, evaluator.values(theta, count), unit, index)
+            trial, theta, count, lots = self._trials(unit, index, search)
+            return self._accept(search, trial, evaluator.values(theta, count), lots, index)
 
-        return _without_starts(repeat(move, self.moves, search, using=(key, evaluator)))
+        return _without_starts(repeat(move, self.moves, search, using=(unit, evaluator)))
 
     @stage
-    def _trials(self, key: jax.Array, index: Any, search: Search) -> tuple[jax.Array, ...]:
+    def _trials(self, unit: jax.Array, index: Any, search: Search) -> tuple[jax.Array, ...]:
         """Differential evolution (ter Braak 2006) with steps of many lengths, on the cube joined into a torus."""
         particles, (count, size) = search.particles, search.particles.unit.shape
-        unit = jax.random.uniform(key, (self.moves, count, 2 * size + 6))[index]
+        unit = jnp.resize(unit, (self.moves, count, 2 * size + 6))[index]
         each, noise, (first, second, length, sparse, accept, offset) = (
             unit[:, :size],
             unit[:, size:-6],
@@ -75,14 +75,14 @@ class Tempering(StartKind):
 
     @stage
     def _accept(
-        self, search: Search, trial: jax.Array, values: Values, unit: jax.Array, index: Any
+        self, search: Search, trial: jax.Array, values: Values, lots: jax.Array, index: Any
     ) -> Search:
         old = search.particles
         log_ratio = nan_to_impossible(values.log_density[: len(trial)] + search.region.log_volume(trial))
-        accepted = jnp.isneginf(old.log_ratio) | (jnp.log(unit[0]) < old.beta * (log_ratio - old.log_ratio))
+        accepted = jnp.isneginf(old.log_ratio) | (jnp.log(lots[0]) < old.beta * (log_ratio - old.log_ratio))
         place, log_ratio = choose(accepted, (trial, log_ratio), (old.unit, old.log_ratio))
         moved = old._replace(unit=place, log_ratio=log_ratio)
-        particles = choose(index == self.moves - 1, self._cool(moved, unit[1, 0]), moved)
+        particles = choose(index == self.moves - 1, self._cool(moved, lots[1, 0]), moved)
         return search.charged(values.calls)._replace(particles=particles)
 
     def _cool(self, particles: Particles, offset: jax.Array) -> Particles:

@@ -109,9 +109,13 @@ class NeuralNetwork(Surrogate):
         x = _folded(fold, examples.x, context)
         centre = matmul(weights, x)
         gains = self.gains[0], *[self.gains[1]] * (_LAYERS - 1), self.gains[2]
+        sizes = [each.size for each in like.matrices]
+        normals = jnp.split(
+            jax.random.normal(key, (sum(sizes),), jnp.float32), np.cumsum(sizes[:-1]).tolist()
+        )
         matrices = [
-            jax.random.normal(own, each.shape, jnp.float32) * (gain / each.shape[1] ** 0.5)
-            for own, each, gain in zip(jax.random.split(key, len(gains)), like.matrices, gains, strict=True)
+            normal.reshape(each.shape) * (gain / each.shape[1] ** 0.5)
+            for normal, each, gain in zip(normals, like.matrices, gains, strict=True)
         ]
         if is_quadratic:  # it starts out nearly Gaussian
             axis = np.arange(len(centre))
@@ -150,7 +154,7 @@ class NeuralNetwork(Surrogate):
             share = jnp.float32(jnp.clip(2 - step / self.opening_steps, 0, 1) * is_first)
             return share * self.losses.opening(outputs, codes, true) + (1 - share) * usual
 
-        optimiser = OPTIMISER(self)
+        optimiser = optax.contrib.muon(optax.linear_schedule(self.rate, 0, self.steps))
 
         def advance(step: jax.Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
             with jax.default_matmul_precision("highest"):
@@ -188,9 +192,3 @@ class WideNetwork(NeuralNetwork):
     def suits(self, model: Model, has_budget: bool, decodes: bool) -> bool:
         """Most models finish sooner than it trains."""
         return decodes and (has_budget or model.is_dear)
-
-
-def OPTIMISER(self):
-    import optax
-
-    return optax.contrib.muon(optax.linear_schedule(self.rate, 0, self.steps))

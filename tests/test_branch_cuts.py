@@ -1,19 +1,19 @@
-"""The mixture's draws and density across the seams of periodic parameters."""
+"""The mixture's draws and density across the branch cuts of periodic parameters."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
-from tangentjax._geometry.whitening import fit_frame
-from tangentjax._proposal import branch_cuts as seams
+from tangentjax._geometry.whitening import fit_whitening
+from tangentjax._proposal import branch_cuts
 from tangentjax._target.space.domain import Domain
 
 from .known import SIGMAS
 
 COUNT = 200_000
 WINDOW = Domain(jnp.array([1.0, -jnp.inf, -2.0]), jnp.array([3.0, 1.0, 4.0]), (True, False, True))
-# By a corner of both seams, and wide enough for some draws to go too far.
+# By a corner of both branch cuts, and wide enough for some draws to go too far.
 CENTRE, SPREAD = np.array([2.9, 0.0, -1.5]), np.array([0.8, 1.0, 2.4])
 
 
@@ -22,14 +22,18 @@ def test_the_density_over_all_images_is_that_of_the_draws_that_count():
 
     @jax.jit
     def wrap_and_weigh(theta):
-        frame = fit_frame(theta[:8], jnp.ones(8, bool), WINDOW)  # a skewed one
+        whitening = fit_whitening(theta[:8], jnp.ones(8, bool), WINDOW)  # a skewed one
 
         def density(x, count):
-            values = jax.scipy.stats.norm.pdf(frame.from_frame(x), CENTRE, SPREAD).prod(1)
+            values = jax.scipy.stats.norm.pdf(whitening.unwhiten(x), CENTRE, SPREAD).prod(1)
             return jnp.where(jnp.arange(len(x)) < count, values, jnp.nan)
 
-        x, counts = seams.into_window(frame.to_frame(theta), frame, WINDOW)
-        return frame.from_frame(x), counts, seams.at_images(density, 0.0, x, COUNT, frame, WINDOW).sum(0)
+        x, counts = branch_cuts.into_window(whitening.whiten(theta), whitening, WINDOW)
+        return (
+            whitening.unwhiten(x),
+            counts,
+            branch_cuts.at_images(density, 0.0, x, COUNT, whitening, WINDOW).sum(0),
+        )
 
     wrapped, counts, density = map(np.asarray, wrap_and_weigh(theta))
     np.testing.assert_allclose(wrapped[counts], WINDOW.wrap(theta)[counts], atol=1e-12)
