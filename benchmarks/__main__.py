@@ -26,6 +26,7 @@ PARTS = {
     "honesty": "the verdicts of starved runs",
     "timing": "first and warm calls, cheap models, and many data sets under vmap",
     "scaling": "time and memory as the data and the samples grow",
+    "gpu": "the same fits on the CPU and on a GPU, up to ten million data",
     "paper": "the paper's examples, and Projection against NumPy",
 }
 # nautilus with 500 live points is the quicker, except where it stalls. The black holes would take an hour.
@@ -50,7 +51,7 @@ def run_here(options: argparse.Namespace) -> None:
     common.OUT.mkdir(exist_ok=True)
     print(f"\n## {options.part}\n\n{common.machine()}", flush=True)
     try:
-        request = common.Request(tuple(options.names), options.seeds, options.cap)
+        request = common.Request(tuple(options.names), options.seeds, options.cap, options.first_seed)
         importlib.import_module(f"benchmarks.{options.part}").main(request)
     except common.Unavailable as reason:
         print(f"\nSkipped: {reason}.")
@@ -66,6 +67,7 @@ if __name__ == "__main__":
     parser.add_argument("part", nargs="?", choices=PARTS, metavar="PART", help="the headline if left out")
     parser.add_argument("names", nargs="*", metavar="NAME", help="only these problems, tables or samplers")
     parser.add_argument("--seeds", type=int, metavar="N", help="in place of the part's own number")
+    parser.add_argument("--first-seed", type=int, default=0, metavar="N", help="for seeds that are fresh")
     parser.add_argument("--cap", type=float, metavar="SECONDS", help="for each peer in `nested` or `peers`")
     options = parser.parse_intermixed_args()
     if any(value is not None and (value <= 0 or not options.part) for value in (options.seeds, options.cap)):

@@ -35,9 +35,10 @@ class Request(NamedTuple):
     names: tuple[str, ...] = ()
     num_seeds: int | None = None
     cap: float | None = None  # seconds
+    first_seed: int = 0
 
     def seeds(self, default: int = 3) -> range:
-        return range(self.num_seeds or default)
+        return range(self.first_seed, self.first_seed + (self.num_seeds or default))
 
     def without_numbers(self) -> tuple["Request", list[int]]:
         words = tuple(name for name in self.names if not name.isdigit())

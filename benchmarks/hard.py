@@ -1,6 +1,5 @@
 """Whether a run is ever wrong while ok, and whether its evidence error is honest, over many seeds."""
 
-import jax
 import numpy as np
 
 from .common import OUTCOME, Outcome, Request, attempt, record, table
@@ -23,7 +22,6 @@ def main(request: Request):
 
     def rows():
         for name in names:
-            jax.clear_caches()  # or the compiled programs of ten problems pile up
             case = HARD[name]()
             found[name] = [attempt(case, seed)[0] for seed in seeds]
             record(f"hard-{name}", [outcome._asdict() for outcome in found[name]])
@@ -37,7 +35,7 @@ def main(request: Request):
     wrong = [
         (name, seed, *run)
         for name, runs in found.items()
-        for seed, run in enumerate(runs)
+        for seed, run in zip(seeds, runs, strict=True)
         if run.ok and not (run.score <= WORST_SCORE and abs(run.miss) <= WORST_MISS)
     ]
     if wrong:

@@ -74,7 +74,7 @@ def weighing_row(name: str, count: int = 8192):
     posterior = tj.sample(jax.random.key(0), case.target, case.init)
     surrogate, points = posterior._atlas.surrogate, posterior.samples[:count]
     on_charts = stage(lambda charts, x, count: charts.estimate(x, Batcher(), count=count))
-    x, model = surrogate.frame.to_frame(points), jax.jit(jax.vmap(case.target.log_density))
+    x, model = surrogate.whitening.whiten(points), jax.jit(jax.vmap(case.target.log_density))
     ways = (lambda: model(points), lambda: on_charts(surrogate, x, count))
     return name, *(1e6 * warm_seconds(way, 15) / count for way in ways)
 

@@ -76,7 +76,7 @@ def sample(
         num_base: The length of the base chain, which only `Projection` needs.
         kernel: Of that chain; `MALA(metric="fisher")` if left out.
         method: `Atlas()`, the default, or `Projection()`.
-        num_starts: A cap on the search's optimisations, one of which starts at `init`. A run that it cuts short is
+        num_starts: A cap on the search's starts, one of which is `init`. A run that it cuts short is
             flagged. If left out, the search goes on until it stops finding mass.
         max_evaluations: A cap on `diagnostics.evaluations`. The run plans for it, and is flagged if it ends
             before it is accurate.

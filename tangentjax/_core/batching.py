@@ -128,7 +128,8 @@ class Batcher:
         """`size` points at a time on each device. `function` is traced once.
 
         With `count`, which may be traced, only the batches that hold the first `count` points run, and the
-        other results are zero. The rest of the last batch is padding: valid points, or NaN if `blank_padding`.
+        other results are zero. The rest of the last batch is padding: valid points, or NaN if
+        `blank_padding`.
         """
         length, stride = len(jax.tree.leaves(points)[0]), self.devices * size
         wanted = length if count is None else jnp.minimum(count, length)

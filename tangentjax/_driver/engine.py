@@ -35,7 +35,8 @@ class Engine:
     modes: ModeCounter = ModeCounter()
 
     least_emulated: int = 25_000  # samples, below which a run has no surrogate but its charts
-    # The search leaves the atlas this share of a budget, or what so many charts and values cost if that is less.
+    # The search leaves the atlas this share of a budget, or what so many charts and values cost if that is
+    # less.
     atlas_share: float = 0.6
     usual_charts: int = 300
     usual_values: int = 10_000

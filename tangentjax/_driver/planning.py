@@ -163,7 +163,7 @@ class Planner:
     def _with_lessons(
         self, draws: _Draws, monitor: Monitor, totals: Totals, limits: Limits
     ) -> tuple[_Draws, Emulation]:
-        """True values are worth most to a surrogate early, and in batches that at most double its examples."""
+        """A surrogate gains most from early values, in batches that at most double its examples."""
         training, available, audited = (
             monitor.training,
             monitor.affordable_audit(limits),

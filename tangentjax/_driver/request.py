@@ -82,7 +82,7 @@ class Request:
 
     @property
     def effort(self) -> Effort | None:
-        """None for no search, where there is no function, or the user has capped what may be added to a base."""
+        """None for no search: there is no function, or what may be added to a base is capped."""
         if self.base is not None and (self.atlas._is_capped or not self.model.callable_anywhere):
             return None
         engine, limits = self.engine, self.limits

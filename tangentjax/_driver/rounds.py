@@ -130,7 +130,7 @@ class Rounds(NamedTuple):
     def emulate(
         self, keys: Keys, state: State, plan: Plan, proposed: Proposed, batch: Batch
     ) -> tuple[State, Batch]:
-        """Trains a surrogate, and weighs the draws on it, as far as either is due. It has seen none of them."""
+        """Trains a surrogate if that is due, and weighs the draws on it. It has seen none of them."""
         if state.emulator is None or state.examples is None:
             return state, batch
         part, place = plan.tasks.emulation, (self.evaluator.model, state.surrogate.whitening)
@@ -199,7 +199,7 @@ class Rounds(NamedTuple):
     def refine(
         self, state: State, plan: Plan, origins: Origins, finds: Finds
     ) -> tuple[State, Any, Calls, Any]:
-        """Refits the proposal, and adds charts and components. Also returns the unreached mass and the cost."""
+        """Refits the proposal and grows the atlas. Also returns the unreached mass and the cost."""
         growth, surrogate, (_, _, proposed, batch, audited, _) = self.engine.growth, state.surrogate, origins
         leverage, batcher = self.engine.audit.leverage, self.evaluator.batcher.alone
         proposal, log_aim = _refit(state.proposal, proposed, batch, audited, leverage, batcher)

@@ -1,8 +1,8 @@
 """Decides when a run has refined enough, and when it is over.
 
-Refinement can lower the price of finishing by at most some amount A. If that falls as one over the effort E so
-far, a further evaluation is expected to save A / E. So refinement ends once E exceeds A. This is also the rule
-of ski rental, and never costs over twice the best plan (Karlin et al. 1988).
+Refinement can lower the price of finishing by at most some amount A. If that falls as one over the effort E
+so far, a further evaluation is expected to save A / E. So refinement ends once E exceeds A. This is also the
+rule of ski rental, and never costs over twice the best plan (Karlin et al. 1988).
 
 The run then keeps its draws until they are effective enough. If they show a fault, they are dropped and it
 refines again.
@@ -70,7 +70,7 @@ class StoppingRule:
         return avoidable * jnp.maximum(self.fewest_samples / samples, 1) / jnp.maximum(effort, 1)
 
     def _values_are_cheaper(self, monitor: Monitor, limits: Limits) -> jax.Array:
-        """The charts' error falls about as the root of their number, and they may cost half of what they replace."""
+        """The charts' error falls as the root of their number. They may cost half of what they replace."""
         training = monitor.training
         # A surrogate of predictions seldom fails, and takes so few values that the choice is clear early.
         decodes = monitor.may_emulate & training.decodes
@@ -145,8 +145,8 @@ class StoppingRule:
     ) -> jax.Array:
         """Whether the first kept draws had too few true values, and are cheap to replace.
 
-        The last charts can spoil the surrogate unseen. Later draws would dilute that error enough to pass, but a
-        mode that those batches lack would stay short of its share.
+        The last charts can spoil the surrogate unseen. Later draws would dilute that error enough to pass,
+        but a mode that those batches lack would stay short of its share.
         """
         rough = (totals.sums.error > error_limit(monitor.size)) & (totals.sums.probes >= REMEMBERED_PROBES)
         able = monitor.affordable_audit(limits) >= monitor.finishing(limits)[1]

@@ -40,7 +40,8 @@ def conclude(
 ) -> tuple[Draws, tuple[dict[str, Any], jax.Array]]:
     """From a state whose reservoir holds the final samples.
 
-    Returns the draws, without their modes or the likelihood's constant, and the numbers of a `Finished` atlas.
+    Returns the draws, without their modes or the likelihood's constant, and the numbers of a `Finished`
+    atlas.
     """
     surrogate, components, totals, monitor = (
         state.surrogate,

@@ -58,7 +58,7 @@ def _relative(log_values: jax.Array, log_scale: jax.Array) -> jax.Array:
 
 @settings
 class Audit:
-    """A draw's chance has four parts. Only the last two can find mass where every chart says there is none."""
+    """A draw's chance has four parts. Only the last two find mass where no chart sees any."""
 
     by_weight: float = 0.4
     by_disagreement: float = 0.45  # among the charts, or among a surrogate's copies

@@ -55,7 +55,8 @@ class ModeCounter:
         def at(x: jax.Array, count: Any) -> tuple[jax.Array, jax.Array]:
             return batcher.map(likeliest, x, 16 * size * BLOCK, count, _GRAIN)
 
-        # The first half of the points measure the shares. The second are spread more evenly, to link thin tails.
+        # The first half of the points measure the shares. The second are spread more evenly, to link thin
+        # tails.
         strata, solid = (
             (jnp.arange(self.points) + 0.5) / self.points,
             jnp.minimum(weights * len(weights), self.solid_weight),
@@ -65,7 +66,8 @@ class ModeCounter:
             at, (0, jnp.inf), whitening.whiten(points), len(points), whitening, window
         )
         near, energy = (jnp.moveaxis(part, 0, 1).reshape(len(points), -1) for part in found)
-        # A point by a branch cut may be covered only in its image. Its own likeliest component is then in any mode.
+        # A point by a branch cut may be covered only in its image. Its own likeliest component is then in any
+        # mode.
         home = jnp.take_along_axis(near, jnp.argmin(energy, 1, keepdims=True), 1)
         near = jnp.where(energy < energy.min(1, keepdims=True) + self.sharing_gap, near, home)
 

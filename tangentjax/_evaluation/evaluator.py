@@ -47,8 +47,9 @@ def pad(points: jax.Array) -> jax.Array:
 class Evaluator:
     """A run plans in batches of a `grain` of points, whatever its devices.
 
-    A mesh or an accelerator runs wider batches. What they add is counted, but as `idle`, so it decides nothing.
-    Under a budget nothing may be added: the plan then allows for the mesh, and an accelerator keeps to it.
+    A mesh or an accelerator runs wider batches. What they add is counted, but as `idle`, so it decides
+    nothing. Under a budget nothing may be added: the plan then allows for the mesh, and an accelerator keeps
+    to it.
     """
 
     model: Model

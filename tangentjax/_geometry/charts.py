@@ -67,7 +67,7 @@ def make_chart(model: Model, whitening: Whitening, theta: jax.Array, order: int)
 def chart_misfit(
     coefficients: jax.Array, step: jax.Array, theta: jax.Array, likelihood: Likelihood | None, order: int
 ) -> jax.Array:
-    """At a step from one chart's centre. With a kept `likelihood`, its `log_varying` is left to the caller."""
+    """At a step from one chart's centre. A kept likelihood's `log_varying` is left to the caller."""
     terms = taylor_terms(step, order)
     product = matmul(terms, coefficients.T)
     return short_sum(terms * product) if likelihood is None else likelihood.misfit(product, theta)

@@ -41,7 +41,7 @@ def _renamed(arrays: Arrays, rules: dict[str, str]) -> Arrays:
 
 
 def _with_level_charts(arrays: Arrays, path: str) -> Arrays:
-    """A chart that was marked `flat` lies beside a pole, where its polynomial is useless. Its value remains."""
+    """A chart marked `flat` lies beside a pole, where its polynomial is useless. Its value remains."""
     if not np.any(flat := arrays.get(f"{path}/flat", np.False_)):
         return arrays
     coefficients = arrays[f"{path}/coefficients"]

@@ -1,8 +1,8 @@
 """The names under which files hold a run's arrays.
 
 Each record lists its arrays as `name`, or as `name=field` where the field is called otherwise. So a field is
-renamed by editing its entry here, and no file changes. A field that is not listed is not saved. One that a file
-lacks keeps the value that a new run gives it, and a name that is no longer listed is ignored.
+renamed by editing its entry here, and no file changes. A field that is not listed is not saved. One that a
+file lacks keeps the value that a new run gives it, and a name that is no longer listed is ignored.
 """
 
 import dataclasses
@@ -74,8 +74,8 @@ NAMES: dict[type, str] = {
     Totals: "filled draws tries square_worth sums ess truncated scatter",
     Sums: "log_scale weight square missed missed_variance squared_error unaudited covered probes undefined",
     Scatter: "squares freedom",
-    Monitor: "ledger rounds refined keeping running restarts exact by_values efficiency inside curve training "
-    "covariance unreached missing quiet discoveries",
+    Monitor: "ledger rounds refined keeping running restarts exact by_values efficiency inside curve "
+    "training covariance unreached missing quiet discoveries",
     Ledger: "calls refinement draws sites charts probes audit",
     Training: "examples trained_on curve barred level",
     ErrorCurve: "share squared_error",

@@ -31,7 +31,7 @@ def _moved(x: jax.Array, turns: jax.Array, whitening: Whitening, window: Domain)
 
 
 def into_window(x: jax.Array, whitening: Whitening, window: Domain) -> tuple[jax.Array, jax.Array]:
-    """(n, s) draws in whitened coordinates with any that crossed a cut moved back, and whether each counts."""
+    """(n, s) whitened draws with any that crossed a cut moved back, and whether each counts."""
     theta = whitening.unwhiten(x)
     if not any(window.periodic):
         return x, window.contains(theta)

@@ -1,8 +1,8 @@
 """Fits the components to their own weighted draws: population Monte Carlo (Cappe et al. 2008).
 
 A step lowers the Kullback-Leibler divergence from the weighted draws. For a triangular map that is a linear
-regression of each z_i on the features before y_i. The draws' unweighted sums are known to be zero, and serve as
-control variates, so the noise of a step vanishes as the weights become even.
+regression of each z_i on the features before y_i. The draws' unweighted sums are known to be zero, and serve
+as control variates, so the noise of a step vanishes as the weights become even.
 """
 
 from typing import Any, NamedTuple
@@ -81,7 +81,8 @@ class PopulationMonteCarlo:
         fitted = batcher.map(update, each, 32 * terms * (terms + _TILE), components.used, 1)
         fitted = choose((slot > 0) & (slot < components.used), fitted, components)
 
-        # A share is of the tries, so a component that loses draws to the bounds is scaled by those that remain.
+        # A share is of the tries, so a component that loses draws to the bounds is scaled by those that
+        # remain.
         goal = shares * total / jnp.maximum(within, 1)
         seen = jnp.maximum(within, number / 4)  # or one that lies wholly outside would never fade
         mass = components.mass + (goal - components.mass) * seen / (seen + self.mass_inertia)

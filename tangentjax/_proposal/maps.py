@@ -22,7 +22,7 @@ _ROUNDING_LIMIT = 0.003  # in z, beyond which a quadratic term is dropped
 
 
 class Components(NamedTuple):
-    """One, or K slots whose first few are in use. The first of all is defensive (Hesterberg 1995), and stays."""
+    """One, or K slots whose first few are in use. The first is defensive (Hesterberg 1995), and stays."""
 
     mass: jax.Array  # (K,)
     centre: jax.Array  # (K, s), whitened

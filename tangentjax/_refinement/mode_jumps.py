@@ -1,7 +1,7 @@
 """Mode jumps (Tjelmeland and Hegstad 2001), which look for mass where the proposal does not go.
 
-Draws seldom hit a thin ridge beyond the last component, and never another mode. So some jump far, and return to
-the crest by a few tethered steps on the model itself. Others are guesses at symmetric copies.
+Draws seldom hit a thin ridge beyond the last component, and never another mode. So some jump far, and return
+to the crest by a few tethered steps on the model itself. Others are guesses at symmetric copies.
 """
 
 from typing import Any, NamedTuple

@@ -55,7 +55,7 @@ class Seeding:
     cut_sharpness: float = 20.0  # of the von Mises kernel that measures how crowded each is
 
     def _from_base(self, key: jax.Array, base: Base, domain: Domain, count: int) -> _Offer:
-        """Drops repeats. From a long base it takes a fair share, then the remotest, so no rare mode is lost."""
+        """Drops repeats. Of a long base it takes a fair share, then the remotest, for any rare mode."""
         thin_key, pick_key = jax.random.split(key)
         points, weights = thin(thin_key, base, max(self.pool, count))
         weights = jnp.ones(len(points)) if weights is None else weights

@@ -106,7 +106,7 @@ class Searcher:
 
     @stage
     def _next(self, key: jax.Array, search: Search, effort: Effort) -> tuple[Search, jax.Array, jax.Array]:
-        """The search, the next step's uniform numbers, and its kind's place, which is their number if none is due."""
+        """The search, the next step's uniform numbers, and its kind: past the last if none is due."""
         may_go_on = (search.status == 0) & (search.starts <= effort.most_starts)
         due = jnp.stack([kind.is_due(search, effort) for kind in self.kinds]) & may_go_on
         # One draw serves every kind, since each use of `jax.random` takes a third of a second to compile.

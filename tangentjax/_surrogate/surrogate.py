@@ -1,4 +1,4 @@
-"""The interface of a surrogate that learns from true values, and competes with the charts on measured error."""
+"""The interface of a surrogate that learns from true values, and competes with the charts."""
 
 import abc
 from typing import Any, NamedTuple

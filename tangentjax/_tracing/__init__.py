@@ -1,1 +1,1 @@
-"""All that reads JAX's traced code: what a function computes, what it costs, and how to repair its derivatives."""
+"""All that reads JAX's traced code: what a function computes and costs, and its derivatives' repair."""

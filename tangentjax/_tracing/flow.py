@@ -92,7 +92,7 @@ class Flow:
 
 
 def constant_indices(program: Program) -> Iterator[tuple[tuple[int, ...], int, int]]:
-    """The constant indices into arrays that depend on the arguments, with each one's shape and axis length."""
+    """The constant indices into arrays that depend on the arguments: shape, axis length and index."""
     steps = program.code.jaxpr.eqns
     # An index past the end is the one that is not resolved at once, but wrapped by a `select_n`.
     wrapped = {id(e.outvars[0]): e.invars[1] for e in steps if e.primitive.name == "select_n"}

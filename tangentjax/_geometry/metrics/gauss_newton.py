@@ -1,6 +1,7 @@
 """The metric J^T J of a residual r, which is Fisher's for Gaussian noise.
 
-A chart holds the Gram matrix of the columns [r, J, H], and so gives |r|^2 at a cost free of the data's length.
+A chart holds the Gram matrix of the columns [r, J, H], and so gives |r|^2 at a cost free of the data's
+length.
 """
 
 from functools import partial

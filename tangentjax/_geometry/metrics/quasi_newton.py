@@ -1,4 +1,4 @@
-"""A bare log likelihood, whose gradient shows no curvature. Optimisers learn it, and charts take a Hessian."""
+"""A bare log likelihood, whose curvature optimisers must learn. Its charts take a Hessian."""
 
 import jax
 import jax.numpy as jnp

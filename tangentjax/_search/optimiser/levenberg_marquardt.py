@@ -1,7 +1,7 @@
 """One optimisation's steps: Levenberg-Marquardt (More 1978) in the likelihood's metric, or in one from BFGS.
 
-A step solves (G + damping D + brake) step = gradient, for the metric G and its diagonal D. A Jacobian counts as
-s calls, so each is followed by up to s secant steps at one call apiece.
+A step solves (G + damping D + brake) step = gradient, for the metric G and its diagonal D. A Jacobian counts
+as s calls, so each is followed by up to s secant steps at one call apiece.
 """
 
 from typing import NamedTuple
@@ -119,7 +119,8 @@ class LevenbergMarquardt:
 
         def call_model(turn: tuple[jax.Array, _Secant]) -> tuple[jax.Array, _Secant]:
             wanted, state = turn
-            # If the point were the same each turn, XLA would lift the call out of its loop and always make it.
+            # If the point were the same each turn, XLA would lift the call out of its loop and always make
+            # it.
             theta = jnp.where(wanted, state.iterate.trial, state.iterate.here.theta)
             found, rows = broyden(model, state.iterate.here, state.rows, start.scale, theta)
             # A step that gains by luck may have jumped off a narrow ridge, so it must gain much as foretold.
@@ -137,7 +138,8 @@ class LevenbergMarquardt:
             going = state.going & (iterate.steps_left > 1) & (state.calls < self.secant_steps(model)) & ~worn
             damping = jnp.where(state.failed, state.damping, iterate.damping)
             state = state._replace(iterate=iterate, damping=damping, going=going & has_rows)
-            # A loop of at most one turn: under `vmap` a `cond` would call the model whether or not it is wanted.
+            # A loop of at most one turn: under `vmap` a `cond` would call the model whether or not it is
+            # wanted.
             return jax.lax.while_loop(lambda turn: turn[0], call_model, (state.going, state))[1]
 
         state = _Secant(start, reached, rows, start.damping, jnp.int32(0), jnp.array(False), jnp.array(True))

@@ -1,7 +1,7 @@
 """Laplace's approximation by finite differences, for a peak whose metric had no chance to be learned.
 
-BFGS learns on the way up. From an optimiser's result, an exact copy or a peak that is polished there is no way
-up. The peak would seem as wide as the prior, outweigh the others and swallow its copies.
+BFGS learns on the way up. From an optimiser's result, an exact copy or a peak that is polished there is no
+way up. The peak would seem as wide as the prior, outweigh the others and swallow its copies.
 """
 
 from typing import Any

@@ -30,8 +30,8 @@ class Coverage:
     most_unseen: float = 0.1  # Good's chance, at which the leading peaks count as covered
     leading: int = 16  # peaks that it is taken over
     ample_hits: int = 5  # at every weighty peak, with which they are covered too
-    # Quiet hops that end the search, at the soonest and whatever is left unseen. One finds a given narrow peak
-    # about half of the time.
+    # Quiet hops that end the search, at the soonest and whatever is left unseen. One finds a given narrow
+    # peak about half of the time.
     patience_if_smooth: tuple[int, int] = (1, 5)
     patience_if_crowded: tuple[int, int] = (4, 8)
     patience_if_rugged: tuple[int, int] = (8, 20)
@@ -53,7 +53,8 @@ class Coverage:
         slight = jnp.where(
             matter(after.log_mass).sum() > self.sheet_peaks, self.slight_gain_on_a_sheet, self.slight_gain
         )
-        # A new peak adds to both. An end cut short adds only to the first, and its summit later to the second.
+        # A new peak adds to both. An end cut short adds only to the first, and its summit later to the
+        # second.
         in_summits = jax.nn.logsumexp(after.summit_masses) - jax.nn.logsumexp(before.summit_masses)
         return jnp.minimum(after.log_total - before.log_total, in_summits) > slight
 

@@ -93,7 +93,7 @@ class BasinHopping(StartKind):
         return (self.recall(search).hops > 0) & unsettled
 
     def _copies(self, unit: jax.Array, labels: Labels, search: Search) -> jax.Array:
-        """Guesses at them. Exchanges in the user's coordinates take the place of those in the working ones."""
+        """Guesses at them. Exchanges in the user's coordinates replace those in the working ones."""
         peaks, domain, count = search.peaks, search.region.domain, len(unit)
         weighty = jnp.exp(jnp.nan_to_num(peaks.log_mass - peaks.log_mass[0], nan=-jnp.inf) / 2)
         originals = peaks.local.theta[choice(weighty, (jnp.arange(count) + 0.5) / count)]

@@ -99,7 +99,7 @@ class Scales:
         ]
 
         def within(ends: jax.Array) -> tuple[jax.Array, ...]:
-            """Each group has the same weight, and shares it among those of its stretches that are in bounds."""
+            """Each group has the same weight, and shares it among its stretches that are in bounds."""
             ends = jnp.clip(ends, domain.lower, domain.upper)
             starts, widths = ends.min(1), jnp.abs(ends[:, 1] - ends[:, 0])
             usable = jnp.isfinite(widths) & (widths > 0)
@@ -117,7 +117,7 @@ class Scales:
         )
 
     def _has_collapsed(self, knots: jax.Array) -> jax.Array:
-        """Whether float32 has left an array with a large offset a few values or one, as it may do to dates."""
+        """Whether float32 has left an array with a large offset, such as dates, only a few values."""
         size, span = jnp.abs(knots[:, 0]), knots[:, -1] - knots[:, 0]
         collapsed = (span < self.roundings * np.finfo(np.float32).eps * size) & (
             (span > 0) | (size > self.offset)

@@ -44,14 +44,15 @@ class Profiles(StartKind):
 
     @stage
     def _pin(self, search: Search, effort: Effort) -> tuple[Search, Starts]:
-        """The starts are evenly spaced in the log of the distance, both ways along all axes from each origin."""
+        """Evenly spaced in the log of the distance, both ways along all axes from each origin."""
         region, peaks, size, slot = search.region, search.peaks, search.size, jnp.arange(SLOTS)
         narrowest, widths = conditional_scale(peaks.local.root[0]), marginal_scale(peaks.local.root[0])
         depths = (peaks.log_mass[0] - jnp.where(peaks.hits > 0, peaks.log_mass, -jnp.inf)).at[0].set(0)
         chosen = largest(-depths, self.origins)
         origins, ends = peaks.local.theta[chosen], region.bulk
         room = jnp.stack([origins - ends[0], ends[1] - origins], 1) * ~region.domain.wraps
-        # A level ridge's part in a variance grows as the cube of its length, so a low one counts only far out.
+        # A level ridge's part in a variance grows as the cube of its length, so a low one counts only far
+        # out.
         nearest = jnp.maximum(depths[chosen, None, None] / 3, np.log(self.nearest).item())
         total = running_sum(jnp.maximum(jnp.nan_to_num(jnp.log(room / widths) - nearest), 0).ravel())
         affordable = search.left(effort) // (self.parts * USUAL_STEPS * effort.step_price)

@@ -29,7 +29,7 @@ class Scanner:
     def lay_out(
         self, unit: jax.Array, region: Region, origin: jax.Array, resolution: jax.Array, slots: int, most: Any
     ) -> Scan:
-        """Even grids, shifted by `unit`, with the finest thinned if there would be over `most` points in all."""
+        """Even grids, shifted by `unit`. The finest are thinned to keep to `most` points in all."""
         coarse = jnp.minimum(resolution, jnp.minimum(self.first_resolution, most // len(origin)))
         room = (most - coarse.sum()) / jnp.maximum((resolution - coarse).sum(), 1)
         points = jnp.int32(coarse + (resolution - coarse) * jnp.minimum(room, 1))

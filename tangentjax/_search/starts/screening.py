@@ -60,7 +60,7 @@ def _num_probes(size: int) -> int:
 
 @settings
 class Screening(StartKind):
-    """With `in_doubt` it is the further screening, mostly at landmarks, of a top that is flat or fits poorly."""
+    """With `in_doubt` it goes on, mostly at landmarks, while the top is flat or fits poorly."""
 
     in_doubt: bool = False
     operations: float = 1e9  # that it may spend, which is about a second of arithmetic
@@ -141,7 +141,7 @@ class Screening(StartKind):
         effort: Effort,
         in_doubt: Any,
     ) -> tuple[_Points, jax.Array, jax.Array]:
-        """The points, the (slots, s) places to evaluate, which are probes and then pairs, and their number."""
+        """The points, the (slots, s) places to evaluate (probes, then pairs), and their number."""
         size, region, domain, highest = search.size, search.region, search.region.domain, search.peaks.highest
         index, screened = jnp.arange(num_slots(size) // 2), self.recall(search).evaluations
         unit = unit.reshape(len(index), -1)[:, : 4 * size + 3]

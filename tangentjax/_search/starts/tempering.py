@@ -1,7 +1,7 @@
 """A small sequential Monte Carlo run from the whole region to the posterior (Del Moral et al. 2006).
 
-It finds plateaus, slabs and a funnel's mouth, which hold mass and have no peak. It only has to reach them, not
-weigh them. Nothing is optimised here: the particles themselves are the finding.
+It finds plateaus, slabs and a funnel's mouth, which hold mass and have no peak. It only has to reach them,
+not weigh them. Nothing is optimised here: the particles themselves are the finding.
 """
 
 from typing import Any
@@ -56,7 +56,7 @@ class Tempering(StartKind):
 
     @stage
     def _trials(self, unit: jax.Array, index: Any, search: Search) -> tuple[jax.Array, ...]:
-        """Differential evolution (ter Braak 2006) with steps of many lengths, on the cube joined into a torus."""
+        """Differential evolution (ter Braak 2006) with steps of many lengths, on the cube as a torus."""
         particles, (count, size) = search.particles, search.particles.unit.shape
         unit = jnp.resize(unit, (self.moves, count, 2 * size + 6))[index]
         each, noise, (first, second, length, sparse, accept, offset) = (

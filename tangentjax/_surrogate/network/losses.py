@@ -23,7 +23,7 @@ class Losses:
         return (say * jnp.sqrt(miss**2 + self.small_miss**2)).mean()
 
     def of_codes(self, outputs: jax.Array, true: Code, log_weights: jax.Array) -> jax.Array:
-        """The first output is for the rest. The likelihood enters by its slopes, so training never runs it."""
+        """The first output is for the rest. The likelihood enters by its slopes, and is never run."""
         misses = outputs[:, 1:] - true.scores
         in_log_fit = (misses * true.slopes).sum(1) + outputs[:, 0] - true.rest
         lengths = [jnp.sqrt(squares + self.small_miss**2) for squares in (in_log_fit**2, (misses**2).sum(1))]

@@ -1,8 +1,8 @@
 """A perceptron of three layers, trained by Muon (Jordan et al. 2024).
 
 With a decoder it learns the prediction, so one call teaches it many numbers. Without, its output is a number
-less half a sum of squares, so a thin ridge is just where one square vanishes. Two copies learn apart, and their
-difference is its uncertainty.
+less half a sum of squares, so a thin ridge is just where one square vanishes. Two copies learn apart, and
+their difference is its uncertainty.
 """
 
 from typing import Any, NamedTuple
@@ -91,7 +91,8 @@ class NeuralNetwork(Surrogate):
         return log_fits.mean(), jnp.sqrt(log_fits.var() + last[:, 1:].var(0).sum())
 
     def train(self, key: jax.Array, state: Network, lesson: Lesson, context: Context) -> Network:
-        # Without the large or the model's own parts, the stages copy little and serve all models of this size.
+        # Without the large or the model's own parts, the stages copy little and serve all models of this
+        # size.
         bare = lesson._replace(examples=lesson.examples._replace(codes=None))
         state, copies, data = self._prepare(
             key, state, bare, context._replace(decoder=None, likelihood=None), context.decoder is None

@@ -64,7 +64,7 @@ class Domain:
         return jnp.log(jnp.where(self.bounded, self.width, 1)).sum()
 
     def around(self, points: jax.Array, weights: Any = 1.0) -> "Domain":
-        """The same domain, with each seam moved opposite the points' circular mean."""
+        """The same domain, with each branch cut moved opposite the points' circular mean."""
         if not any(self.periodic):
             return self
         start, period = jnp.where(self.wraps, self.lower, 0), jnp.where(self.wraps, self.width, 1)
