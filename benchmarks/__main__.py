@@ -27,6 +27,7 @@ PARTS = {
     "timing": "first and warm calls, cheap models, and many data sets under vmap",
     "scaling": "time and memory as the data and the samples grow",
     "gpu": "the same fits on the CPU and on a GPU, up to ten million data",
+    "figure": "the picture of the method in docs/atlas.md",
     "paper": "the paper's examples, and Projection against NumPy",
 }
 # nautilus with 500 live points is the quicker, except where it stalls. The black holes would take an hour.

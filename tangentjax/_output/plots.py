@@ -29,7 +29,7 @@ def shown_as(name: str) -> str:
 
 
 def _ranges(samples: WeightedSamples, columns: list[int]) -> np.ndarray:
-    """From the weights, which corner's own default ignores. A periodic parameter may run past its branch cut."""
+    """From the weights, which corner's own default ignores. A periodic parameter may run past its cut."""
     low, high = np.asarray(samples._quantiles([5e-4, 1 - 5e-4]), float)
     margin = np.where(high > low, 0.03 * (high - low), 1)
     window = samples._window()

@@ -1,4 +1,4 @@
-"""Mode jumps (Tjelmeland and Hegstad 2001), which look for mass where the proposal does not go.
+"""Mode jumps, which look for mass where the proposal does not go.
 
 Draws seldom hit a thin ridge beyond the last component, and never another mode. So some jump far, and return
 to the crest by a few tethered steps on the model itself. Others are guesses at symmetric copies.

@@ -1,4 +1,4 @@
-"""A perceptron of three layers, trained by Muon (Jordan et al. 2024).
+"""A perceptron of three layers, trained by Muon, which orthogonalises each matrix's update.
 
 With a decoder it learns the prediction, so one call teaches it many numbers. Without, its output is a number
 less half a sum of squares, so a thin ridge is just where one square vanishes. Two copies learn apart, and
