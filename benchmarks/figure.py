@@ -42,9 +42,7 @@ def main(request: Request):
     proposal = Mixture.start(posterior._atlas.components).density(Batcher())
     log_proposal = proposal.log_density(surrogate.whitening.whiten(points), Batcher(), len(points))
     root = np.exp(log_proposal / 2).reshape(density.shape)
-    axes[1].contourf(
-        *np.moveaxis(grid, -1, 0), root, 12, cmap="Greens"
-    )
+    axes[1].contourf(*np.moveaxis(grid, -1, 0), root, 12, cmap="Greens")
     centres = surrogate.whitening.unwhiten(surrogate.charts.centre[surrogate.charts.valid])
     axes[1].plot(*centres.T, "k+", ms=5, label=f"{len(centres)} charts")
 

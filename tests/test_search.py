@@ -44,7 +44,7 @@ def test_a_spike_and_the_slab_beneath_it():
     def log_likelihood(x):
         return jax.nn.logsumexp(jax.scipy.stats.norm.logpdf(x[:, None], 0, widths).sum(0))
 
-    for key in jax.random.split(KEY, 4):
+    for key in jax.random.split(KEY, 40):  # the slab's charts can hide the spike from the surrogate
         result = tj.sample(key, tj.Target.from_log_likelihood(log_likelihood, bounds=box), INIT, NUM_SAMPLES)
         in_spike = result.weights @ (np.abs(result.samples).max(1) < 1e-3)
         assert abs(in_spike - 0.5) < SIGMAS * 0.5 / np.sqrt(result.diagnostics.ess)

@@ -17,7 +17,7 @@ from tangentjax._driver.rounds import keys_of
 from tangentjax._estimate.audit import Audit, Audited
 from tangentjax._estimate.errors import REMEMBERED_PROBES, error_limit
 from tangentjax._estimate.reservoir import SURPLUS_DRAWS, Contribution, Reservoir, Totals, keep, samples_of
-from tangentjax._estimate.weighing import Batch, propose, reweigh, weigh
+from tangentjax._estimate.weighing import Batch, Proposed, propose, reweigh, weigh
 from tangentjax._evaluation.evaluator import Evaluator, num_slots
 from tangentjax._proposal.maps import Components
 from tangentjax._proposal.mixture import Mixture
@@ -84,7 +84,7 @@ def draw(key: jax.Array, atlas: Finished, model: Model | None, count: int, batch
         keys = keys_of(key, state.batches, (0, 0))
         proposal, proposed = propose(keys.proposal, keys.shares, state.proposal, *place, state.tries, batcher)
         batch = weigh(surrogate, proposed.density, proposed.x, proposed.filled, batcher)
-        audited, calls = _audited(atlas, evaluator, batch, proposed.filled, keys.probes)
+        audited, calls = _audited(atlas, evaluator, batch, proposed, keys.probes)
         new = Contribution(
             batch.theta, audited.log_weights, audited.sums, proposed.filled, state.tries, atlas.efficiency
         )
@@ -103,12 +103,12 @@ def _is_known_to_be_zero(share: jax.Array) -> bool:
 
 
 def _audited(
-    atlas: Finished, evaluator: Evaluator | None, batch: Batch, count: Any, offset: jax.Array
+    atlas: Finished, evaluator: Evaluator | None, batch: Batch, proposed: Proposed, offset: jax.Array
 ) -> tuple[Audited, Any]:
     """The batch's weights, and the calls that they took."""
     audit, stand_in = Audit(), atlas.stand_in
     if evaluator is None:
-        probes = audit.choose(batch, atlas.true_share, np.int32(0), offset, np.False_)
+        probes = audit.choose(batch, proposed.untried, atlas.true_share, np.int32(0), offset, np.False_)
         return audit.correct(batch, probes, batch.log_ratio), np.int32(0)
     weighed: tuple[Batch, Any, Any] = batch, atlas.true_share, np.False_
     if stand_in is not None and not _is_known_to_be_zero(stand_in.true_share):
@@ -116,12 +116,12 @@ def _audited(
 
         def emulated(_: Any) -> tuple[Batch, Any, Any]:
             place = evaluator.model, atlas.surrogate.whitening, evaluator.batcher
-            estimates = emulator.predict(level, (batch.x, batch.theta), count, *place)
+            estimates = emulator.predict(level, (batch.x, batch.theta), proposed.filled, *place)
             return reweigh(batch, *estimates), stand_in.true_share, emulator.is_calibrated(level)
 
         weighed = when(stand_in.true_share > 0, emulated, weighed)
     batch, share, sharp = weighed
-    probes = audit.choose(batch, share, np.int32(UNLIMITED), offset, sharp)
+    probes = audit.choose(batch, proposed.untried, share, np.int32(UNLIMITED), offset, sharp)
     values = evaluator.values(probes.theta, probes.filled)
     return audit.correct(batch, probes, values.log_fit), values.calls.alpha
 

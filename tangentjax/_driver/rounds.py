@@ -92,7 +92,7 @@ class Rounds(NamedTuple):
         keys = keys_of(self.key, state.monitor.rounds, for_jumps)
         state, proposed, batch = self.draw(keys, state, plan)
         state, batch = self.emulate(keys, state, plan, proposed, batch)
-        state, audited, probes = self.audit(keys, state, plan, batch)
+        state, audited, probes = self.audit(keys, state, plan, proposed, batch)
         state = when(tasks.keep, lambda state: self.keep(keys, state, plan, proposed, batch, audited), state)
 
         origins = Origins(self.region, state.proposal.components, proposed, batch, audited, state.group)
@@ -147,12 +147,14 @@ class Rounds(NamedTuple):
 
         return state._replace(emulator=emulator), when(part.emulate, emulated, batch)
 
-    def audit(self, keys: Keys, state: State, plan: Plan, batch: Batch) -> tuple[State, Audited, Calls]:
+    def audit(
+        self, keys: Keys, state: State, plan: Plan, proposed: Proposed, batch: Batch
+    ) -> tuple[State, Audited, Calls]:
         """Calls the model at some of the draws, and keeps the values as examples if they are wanted."""
         audit, evaluator, part = self.engine.audit, self.evaluator, plan.tasks.emulation
         emulator, examples, count = state.emulator, state.examples, state.monitor.training.examples
         sharp = np.False_ if emulator is None else emulator.is_calibrated(part.level)
-        probes = audit.choose(batch, plan.share, plan.most_probes, keys.probes, sharp)
+        probes = audit.choose(batch, proposed.untried, plan.share, plan.most_probes, keys.probes, sharp)
 
         def by_values() -> tuple[State, Any, Calls]:
             if not evaluator.model.callable_anywhere:

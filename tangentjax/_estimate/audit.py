@@ -65,6 +65,7 @@ class Audit:
     by_remoteness: float = 0.08  # from any chart
     evenly: float = 0.07
     sharpening: float = 0.27  # goes from the first to the second, where that is a good guide to the error
+    newborn_probes: float = 3.0  # for each component in its first round, up to half of them all
     telling: float = 100.0  # a draw's leverage times its relative weight, for which its batch has an audit
     most_leverage: float = 1e4  # enough to make its own audit certain
     leverage: Leverage = Leverage()
@@ -74,7 +75,9 @@ class Audit:
         return self.leverage.of(batch.theta, jnp.minimum(jnp.nan_to_num(relative_weights), np.e))
 
     @stage
-    def choose(self, batch: Batch, share: Any, most: Any, offset: jax.Array, sharp: Any) -> Probes:
+    def choose(
+        self, batch: Batch, untried: jax.Array, share: Any, most: Any, offset: jax.Array, sharp: Any
+    ) -> Probes:
         """That `share` of the draws, rounded up to whole batches of calls, but at `most` so many."""
         possible = jnp.isfinite(batch.log_ratio)
         count, estimate = possible.sum(), batch.estimate
@@ -102,6 +105,9 @@ class Audit:
         wanted = jnp.minimum(
             jnp.maximum(jnp.ceil(share * count / GRAIN), (extra > self.telling).any()) * GRAIN, most
         )
+        # Wide charts can hide a narrow peak from the surrogate, and the component born there would starve.
+        each = jnp.minimum(self.newborn_probes / jnp.maximum(wanted, 1), 1 / jnp.maximum(untried.sum(), 1))
+        chance += possible * untried * count * each
         inclusion = inclusion_probabilities(chance, wanted)
         index, chosen = compact(systematic(inclusion, offset))
         return Probes(batch.theta[index], jnp.int32(jnp.minimum(chosen, wanted)), index, inclusion, chance)

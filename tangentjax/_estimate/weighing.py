@@ -43,6 +43,7 @@ class Proposed(NamedTuple):
     x: jax.Array  # (slots, s), of those inside, which come first
     places: jax.Array  # (slots,), their places among the tries
     filled: jax.Array  # of those
+    untried: jax.Array  # (slots,): each one's part of the draws of a newborn component, or zero
     density: Density
 
 
@@ -61,7 +62,12 @@ def propose(
     inside &= jnp.arange(len(inside)) < count
     index, number = compact(inside)
     x = jnp.where(inside[index, None], x[index], 0)
-    return proposal, Proposed(tries, inside, x, index, number, proposal.density(batcher.alone))
+    component = tries.component[index]
+    is_new = (proposal.components.experience[component] == 0) & (component > 0)
+    untried = jnp.where(
+        is_new & (jnp.arange(len(x)) < number), 1 / tries.number[component].astype(x.dtype), 0
+    )
+    return proposal, Proposed(tries, inside, x, index, number, untried, proposal.density(batcher.alone))
 
 
 def weigh(surrogate: ChartSurrogate, density: Density, x: jax.Array, count: Any, batcher: Batcher) -> Batch:
