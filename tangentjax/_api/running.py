@@ -79,7 +79,8 @@ def run_chains(
 ) -> Chain:
     """The arrays must be free of derivatives."""
     (search_key, chain_key), searcher = jax.random.split(key), Searcher()
-    effort = Effort.of(evaluator, np.int32(MOST_EVALUATIONS), num_starts, False, trust_init)
+    most = np.int32(MOST_EVALUATIONS)
+    effort = Effort.of(evaluator, most, most, num_starts, False, trust_init)
     progress("searching for modes", init)
     found = searcher.run(search_key, searcher.init(evaluator.model.prior, init), evaluator, effort)
     chain = chains.run(chain_key, evaluator, found, plan, progress)

@@ -92,7 +92,12 @@ class Request:
         )
         left = limits.evaluations - xp.minimum(xp.int32(engine.atlas_share * limits.evaluations), usual)
         return Effort.of(
-            self.evaluator, xp.int32(left), self.num_starts, self.base is not None, self.trust_init
+            self.evaluator,
+            xp.int32(left),
+            limits.evaluations,
+            self.num_starts,
+            self.base is not None,
+            self.trust_init,
         )
 
     @property

@@ -19,7 +19,8 @@ UNLIMITED = 2**30
 class Effort(NamedTuple):
     """The fields are traced, so that a change compiles nothing."""
 
-    evaluations: Any
+    evaluations: Any  # for the search
+    budget: Any  # of the whole run
     most_starts: Any
     step_price: Any  # of one step of an optimisation, in evaluations
     grain: Any  # values are taken in multiples of this
@@ -30,10 +31,17 @@ class Effort(NamedTuple):
 
     @classmethod
     def of(
-        cls, evaluator: Evaluator, evaluations: Any, most_starts: int | None, has_base: bool, trust_init: bool
+        cls,
+        evaluator: Evaluator,
+        evaluations: Any,
+        budget: Any,
+        most_starts: int | None,
+        has_base: bool,
+        trust_init: bool,
     ) -> "Effort":
         return cls(
             evaluations,
+            budget,
             np.int32(min(most_starts or UNLIMITED, UNLIMITED)),
             np.int32(step_price(evaluator)),
             np.int32(GRAIN * evaluator.shards),

@@ -67,10 +67,7 @@ class Screening(StartKind):
     least: int = 2048  # evaluations, however dear
     most: int = 2**18  # evaluations, however cheap
     least_in_doubt: int = 16384  # further evaluations, or half as many again if that is more
-    budget_parts: tuple[int, int] = (
-        8,
-        3,
-    )  # it takes one of so many parts of a budget: as usual, and in doubt
+    budget_shares: tuple[float, float] = (0.05, 0.13)  # that it may take of one: as usual, and in doubt
     starts: int = 16  # in a step, unless the top is in doubt
     known_peaks: int = 32  # that a point may be tested against
     step: float = 1 / 64  # of the way to the peak
@@ -90,7 +87,7 @@ class Screening(StartKind):
         most = min(self.most, 2 ** (14 + search.size))
         usual = jnp.int32(jnp.clip(self.operations / effort.operations, self.least, most))
         allowed = jnp.stack([usual, usual + jnp.maximum(usual // 2, self.least_in_doubt)])
-        shares = effort.evaluations // jnp.array(self.budget_parts)
+        shares = jnp.int32(effort.budget * jnp.array(self.budget_shares))
         rationed = jnp.clip(shares, jnp.array([2 * GRAIN, self.least + GRAIN]), allowed)
         allowed = jnp.where(effort.has_budget, rationed, allowed)[jnp.int32(in_doubt)]
         return jnp.minimum(allowed - self.recall(search).evaluations, search.left(effort) // 2)
