@@ -59,9 +59,9 @@ def test_ode_solvers(name):
 def test_difference_routes_agree_with_autodiff_even_on_a_bound(mode):
     target = decay_target(derivatives=mode)
     model, basis = bind(target, layout_of(target, known.INIT)), jnp.array([[0.2, 0.0], [0.1, 0.05]])
-    found = expand(model, model.residual, jnp.asarray(BOUNDS[1]), basis, jnp.full(2, 0.01), 2)
+    found = expand(model, model.predict, jnp.asarray(BOUNDS[1]), basis, jnp.full(2, 0.01), 2)
     np.testing.assert_allclose(
-        found, expand_forward(model.residual, BOUNDS[1], basis, 2), rtol=2e-3, atol=1e-6
+        found, expand_forward(model.predict, BOUNDS[1], basis, 2), rtol=2e-3, atol=1e-6
     )
 
 
@@ -101,8 +101,8 @@ def test_a_long_program_takes_half_of_each_jacobian_unless_it_may_be_noisy(size,
     target = tj.Target(lengthened(lambda x: forms @ noise(x) @ x + x[0]), np.zeros(3), 1.0)
     model = bind(target, layout_of(target, theta))
     # Differences of a quadratic's slopes are exact but for rounding.
-    found = expand(model, model.residual, jnp.asarray(theta), basis, jnp.ones(size), 2)
-    np.testing.assert_allclose(found, expand_forward(model.residual, theta, basis, 2), atol=1e-8)
+    found = expand(model, model.predict, jnp.asarray(theta), basis, jnp.ones(size), 2)
+    np.testing.assert_allclose(found, expand_forward(model.predict, theta, basis, 2), atol=1e-8)
     assert cost(model, 2).evaluations(size) == evaluations
 
 

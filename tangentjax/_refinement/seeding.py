@@ -120,7 +120,7 @@ class Seeding:
         matters |= wide & ~(within & near[some]).any(1)
 
         normal = to_normal(
-            jax.vmap(uniforms, (None, 0))(np.full(size, _SHIFT), jnp.arange(self.laplace_draws))
+            jax.vmap(uniforms, (None, 0))(jnp.full(size, _SHIFT), jnp.arange(self.laplace_draws))
         )
         weights = jnp.where(
             matters, jnp.exp(jnp.maximum(peaks.log_mass - peaks.log_total, -NEGLIGIBLE_LOG_MASS) / 4), 0
