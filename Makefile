@@ -10,7 +10,7 @@ demo: $(READY)
 	$(BIN)/python -m tangentjax.examples demo.png
 
 test: $(READY)
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow" $(TESTS)
 
 test-slow: $(READY)
 	$(PYTEST) -m slow
@@ -21,7 +21,7 @@ lint: $(READY)
 	$(BIN)/mypy
 
 notebooks: $(READY)
-	$(BIN)/python notebooks/run.py
+	$(BIN)/python notebooks/run.py $(NOTEBOOKS)
 
 install-check:
 	bash .ci/install-check $(PYTHON)

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from scipy import stats
 
@@ -11,6 +12,7 @@ from tangentjax._api.calls import _prepare
 from tangentjax._core.batching import Batcher
 from tangentjax._core.faults import Fault
 from tangentjax._driver.engine import Engine
+from tangentjax._surrogate.network.soap import soap
 
 from .known import AMPLE_BUDGET, KEY, SIGMAS, check_evidence, check_later_draws, stop_once_it_emulates
 
@@ -118,3 +120,19 @@ def test_the_work_that_a_call_may_hide_decides_which_network_is_worth_training(a
     unbudgeted = [each.name for each in Engine().surrogates if each.suits(model, False, True)]
     assert (unbudgeted or [None])[-1] == network
     assert all(each.suits(model, True, True) for each in Engine().surrogates)
+
+
+def test_the_optimiser_gets_far_closer_than_adam_on_a_badly_conditioned_problem():
+    rng, steps, rate = np.random.default_rng(0), 1000, 0.03
+    mixing = jnp.float32(np.geomspace(1, 1e-2, 8)[:, None] * stats.ortho_group.rvs(8, random_state=rng))
+    answer, start = jnp.float32(rng.standard_normal((8, 8))), jnp.zeros((8, 8), jnp.float32)
+
+    def miss(optimiser):
+        def advance(_, state):
+            gradient = jax.grad(lambda x: ((mixing @ (x - answer)) ** 2).sum())(state[0])
+            updates, moments = optimiser.update(gradient, state[1])
+            return optax.apply_updates(state[0], updates), moments
+
+        return np.abs(jax.lax.fori_loop(0, steps, advance, (start, optimiser.init(start)))[0] - answer).max()
+
+    assert miss(soap(rate, steps)) < miss(optax.adam(optax.linear_schedule(rate, 0, steps))) / 5

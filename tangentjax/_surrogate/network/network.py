@@ -1,4 +1,4 @@
-"""A perceptron of three layers, trained by Muon, which orthogonalises each matrix's update.
+"""A perceptron of three layers.
 
 With a decoder it learns the prediction, so one call teaches it many numbers. Without, its output is a number
 less half a sum of squares, so a thin ridge is just where one square vanishes. Two copies learn apart, and
@@ -143,6 +143,8 @@ class NeuralNetwork(Surrogate):
     ) -> list[jax.Array]:
         import optax  # which takes a while, and most runs train nothing
 
+        from tangentjax._surrogate.network.soap import soap
+
         def loss(matrices: list[jax.Array], step: jax.Array) -> jax.Array:
             unit = jax.random.uniform(jax.random.fold_in(copy[1], step), (self.batch,), jnp.float32)
             inputs, true, shift, codes = take(data, jnp.int32(unit * filled))
@@ -155,11 +157,10 @@ class NeuralNetwork(Surrogate):
             share = jnp.float32(jnp.clip(2 - step / self.opening_steps, 0, 1) * is_first)
             return share * self.losses.opening(outputs, codes, true) + (1 - share) * usual
 
-        optimiser = optax.contrib.muon(optax.linear_schedule(self.rate, 0, self.steps))
+        optimiser = soap(self.rate, self.steps)
 
         def advance(step: jax.Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
-            with jax.default_matmul_precision("highest"):
-                updates, moments = optimiser.update(jax.grad(loss)(state[0], step), state[1], state[0])
+            updates, moments = optimiser.update(jax.grad(loss)(state[0], step), state[1])
             return optax.apply_updates(state[0], updates), moments
 
         first = copy[0], optimiser.init(copy[0])
