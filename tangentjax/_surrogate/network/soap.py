@@ -16,7 +16,7 @@ from tangentjax._core.trees import PyTree
 
 
 class _State(NamedTuple):
-    count: jax.Array
+    step: jax.Array
     momentum: PyTree
     square: PyTree  # of the gradient, in the eigenvectors
     grams: PyTree  # of each gradient's rows, and of its columns
@@ -32,7 +32,7 @@ def scale_by_soap(b1: float = 0.95, b2: float = 0.98, interval: int = 50) -> opt
         return _State(jnp.int32(0), zeros, zeros, optax.tree.scale(1e-9, axes), axes)
 
     def update(gradients: PyTree, state: _State, params: Any = None) -> tuple[PyTree, _State]:
-        is_due = state.count % interval == 0
+        is_due = state.step % interval == 0
         axes = jax.lax.cond(
             is_due, lambda: jax.tree.map(lambda x: eigh(x)[1], state.grams), lambda: state.axes
         )
@@ -46,7 +46,7 @@ def scale_by_soap(b1: float = 0.95, b2: float = 0.98, interval: int = 50) -> opt
         momentum = optax.tree.update_moment(gradients, state.momentum, b1, 1)
         square = optax.tree.update_moment(turned(gradients), state.square, b2, 2)
         grams = jax.tree.map(lambda x: (matmul(x, x.T), matmul(x.T, x)), gradients)
-        state = _State(state.count + 1, momentum, square, optax.tree.add_scale(grams, b2, state.grams), axes)
+        state = _State(state.step + 1, momentum, square, optax.tree.add_scale(grams, b2, state.grams), axes)
         return jax.tree.map(step, turned(momentum), square, axes), state
 
     return optax.GradientTransformation(init, update)
