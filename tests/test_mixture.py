@@ -13,6 +13,7 @@ from tangentjax._estimate.errors import Sums
 from tangentjax._evaluation.evaluator import num_slots
 from tangentjax._proposal.maps import BLOCK, Components, features_of
 from tangentjax._proposal.mixture import Mixture
+from tangentjax._target.space.domain import Domain
 
 from .known import KEY, SIGMAS
 
@@ -110,6 +111,8 @@ def test_the_error_of_the_mean_weight_is_the_scatter_of_the_batches():
     for mean, count, value, scale in zip(means, tries, worth, rng.uniform(-5, 5, 9), strict=True):
         sums = Sums.zero()._replace(log_scale=scale, weight=mean * count / np.exp(scale))
         batch = pool.Contribution(np.zeros((slots, 1)), np.full(slots, -np.inf), sums, count, count, value)
-        reservoir, totals = pool.keep(reservoir, totals, batch, 0.5)
+        reservoir, totals = pool.keep(
+            reservoir, totals, batch, 0.5, Domain(np.zeros(1), np.ones(1), (False,))
+        )
     relative = means / np.average(means, weights=tries * worth)
     np.testing.assert_allclose(totals.variance, np.average((relative - 1) ** 2, weights=tries * worth) / 8)

@@ -109,7 +109,7 @@ def test_fewer_starts_never_turn_a_flag_into_ok():
 
 @pytest.mark.parametrize("seed", [20, 21, 30, 31, 100_173, 200_978])
 def test_a_generated_problem(seed):
-    """The last two have an invented far weight, and places that float32 rounds to one number."""
+    """The last two have a far ridge that sets a deviation, and places that float32 rounds to one number."""
     assert attempt(seed)["verdict"] == "right and ok"
 
 
@@ -121,3 +121,14 @@ def test_a_draw_without_weight_leaves_the_moments_finite():
         result = tj.sample(jax.random.key(200_438), problem.target())
     assert np.isfinite(list(result.std().values())).all()
     assert not result.diagnostics.ok or problem.answer().misses(problem.answer_of(result))[0] < 0.1
+
+
+@pytest.mark.parametrize("seed", [6, 100_173])
+def test_no_single_far_draw_decides_a_deviation(seed):
+    problem = Problem.of(100_173)
+    with problem.in_its_precision():
+        result = tj.sample(jax.random.key(seed), problem.target())
+    values, weights = np.asarray(result.samples["a"], float), np.asarray(result.weights, float)
+    parts = weights * (values - weights @ values) ** 2
+    assert parts.max() < 0.05 * parts.sum()
+    assert problem.answer().misses(problem.answer_of(result))[0] < SIGMAS * 0.025

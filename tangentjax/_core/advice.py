@@ -126,7 +126,7 @@ _ADVICE: dict[Fault, list[str | tuple[str, str]]] = {
         _REWRITE,
     ],
     Fault.RARE_TAIL: [
-        "There is mass far out in the prior which the samples do not reach, and which would change a mean "
+        "There is mass far out in the prior which the samples hardly reach, and which would change a mean "
         "or a deviation. It is usually a mere trace, on which no quantile depends. Narrow the prior to "
         "what is plausible."
     ],

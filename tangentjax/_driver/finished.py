@@ -56,6 +56,7 @@ class Finished:
     fingerprint: jax.Array  # the log density at the first chart, by which the target is known again
     detached: bool = static(default=False)  # read from a file, and missing functions that it needs
     proposal: Callable[[Components], Proposal] = static(default=Mixture.start)
+    audit: Audit = static(default=Audit())
 
 
 class _Drawing(NamedTuple):
@@ -88,7 +89,7 @@ def draw(key: jax.Array, atlas: Finished, model: Model | None, count: int, batch
         new = Contribution(
             batch.theta, audited.log_weights, audited.sums, proposed.filled, state.tries, atlas.efficiency
         )
-        reservoir, totals = keep(state.reservoir, state.totals, new, keys.thinning)
+        reservoir, totals = keep(state.reservoir, state.totals, new, keys.thinning, surrogate.window)
         tries = _next_tries(totals, atlas.efficiency, count, num_slots(len(surrogate.whitening.centre)))
         return _Drawing(proposal, reservoir, totals, state.batches + 1, state.calls + calls, tries)
 
@@ -106,7 +107,7 @@ def _audited(
     atlas: Finished, evaluator: Evaluator | None, batch: Batch, proposed: Proposed, offset: jax.Array
 ) -> tuple[Audited, Any]:
     """The batch's weights, and the calls that they took."""
-    audit, stand_in = Audit(), atlas.stand_in
+    audit, stand_in = atlas.audit, atlas.stand_in
     if evaluator is None:
         probes = audit.choose(batch, proposed.untried, atlas.true_share, np.int32(0), offset, np.False_)
         return audit.correct(batch, probes, batch.log_ratio), np.int32(0)

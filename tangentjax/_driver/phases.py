@@ -131,7 +131,8 @@ def conclude(request: Request, found: Search | None, state: State) -> tuple[Draw
         draws = dataclasses.replace(draws, base=for_plots(jax.random.fold_in(request.key, 1), request.base))
     level = state.monitor.training.level
     stand_in = None if state.emulator is None else StandIn.of(state.emulator, level, emulated_share)
-    return draws, Finished(surrogate, components, stand_in, **numbers, proposal=request.engine.proposal)
+    parts: dict[str, Any] = {"proposal": request.engine.proposal, "audit": request.engine.audit}
+    return draws, Finished(surrogate, components, stand_in, **numbers, **parts)
 
 
 def blank(request: Request, shape: Shape) -> Run:

@@ -187,7 +187,7 @@ class Rounds(NamedTuple):
         new = Contribution(
             batch.theta, audited.log_weights, audited.sums, proposed.filled, plan.tries, plan.worth
         )
-        reservoir, totals = keep(state.reservoir, state.totals, new, keys.thinning)
+        reservoir, totals = keep(state.reservoir, state.totals, new, keys.thinning, state.surrogate.window)
         return state._replace(reservoir=reservoir, totals=totals)
 
     def jump(self, keys: Keys, state: State, plan: Plan, origins: Origins) -> Finds:

@@ -24,6 +24,7 @@ from tangentjax._driver.monitor import (
     Outcome,
 )
 from tangentjax._estimate.errors import REMEMBERED_PROBES, error_limit
+from tangentjax._estimate.leverage import variance_limit
 from tangentjax._estimate.reservoir import TRUNCATION_LIMIT, Totals
 from tangentjax._evaluation.evaluator import GRAIN, num_slots
 
@@ -109,6 +110,7 @@ class StoppingRule:
     ) -> tuple[Monitor, Totals]:
         sums, left, full = totals.sums, monitor.left(limits), totals.ess > 0
         enough = totals.ess >= monitor.goal(limits) * limits.num_samples
+        enough &= totals.variance_error <= variance_limit(limits.num_samples)
         is_spent = (left < self.pittance) & (monitor.needed_share > 0)
         too_many = totals.draws > 1.0 * MOST_OVERSAMPLING * limits.num_samples + num_slots(monitor.size)
         over = (

@@ -13,6 +13,7 @@ from tangentjax._driver.rounds import State
 from tangentjax._driver.stopping import UNREACHED_LIMIT
 from tangentjax._estimate.errors import error_limit
 from tangentjax._estimate.inspection import Findings
+from tangentjax._estimate.leverage import variance_limit
 from tangentjax._estimate.reservoir import TRUNCATION_LIMIT, Reservoir, Totals, final_samples
 from tangentjax._posterior.diagnostics import least_ess
 from tangentjax._posterior.draws import Draws
@@ -74,6 +75,7 @@ def conclude(
         | flag(Fault.ROUNDING, rounded.sum() > TRUNCATION_LIMIT)
         | flag(Fault.IMPROPER, monitor.runs_off | (findings.improper & (sums.undefined == 0)))
         | flag(Fault.SPIKE, totals.truncated >= TRUNCATION_LIMIT)
+        | flag(Fault.RARE_TAIL, totals.variance_error > 2 * variance_limit(len(theta)))
     )
     capped = (monitor.left(limits) < _SPENT * limits.evaluations) | limits.are_given
     wanting = (status & _CURABLE != 0) | (totals.ess < least_ess(len(theta)))

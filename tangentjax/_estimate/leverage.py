@@ -4,6 +4,8 @@ At D deviations from the mean that part goes as D^2. So does the best proposal f
 posterior, and so should a draw's chance of an audit and of surviving the thinning.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -11,6 +13,7 @@ from tangentjax._core.linalg import matmul
 from tangentjax._core.trees import settings
 
 _FARTHEST = 1e12  # deviations, whose square fits float32
+_VARIANCE_LIMIT, _MOST_KURTOSIS = 0.05, 100
 
 
 def _deviations(theta: jax.Array, weights: jax.Array) -> jax.Array:
@@ -20,6 +23,18 @@ def _deviations(theta: jax.Array, weights: jax.Array) -> jax.Array:
     return jnp.minimum(
         jnp.nan_to_num(jnp.abs(offsets) / jnp.sqrt(matmul(weights, offsets**2))).max(1), _FARTHEST
     )
+
+
+def variance_error(theta: jax.Array, weights: jax.Array) -> jax.Array:
+    """The Monte Carlo error of a variance of (n, s) weighted draws, over that variance, where it is worst."""
+    offsets = jnp.where(weights[:, None] > 0, theta - matmul(weights, theta), 0)
+    parts = weights[:, None] * offsets**2
+    return jnp.linalg.norm(jnp.nan_to_num(parts / parts.sum(0)), axis=0).max()
+
+
+def variance_limit(num_samples: Any) -> jax.Array:
+    """On that error. A deviation's is half of it, and few samples cannot be held to the usual limit."""
+    return jnp.maximum(_VARIANCE_LIMIT, jnp.sqrt(_MOST_KURTOSIS / num_samples))
 
 
 @settings

@@ -9,8 +9,9 @@ from tangentjax._core.selecting import compact, inclusion_probabilities, shares,
 from tangentjax._core.stages import stage
 from tangentjax._core.trees import choose, when, write_at
 from tangentjax._estimate.errors import Sums
-from tangentjax._estimate.leverage import Leverage
+from tangentjax._estimate.leverage import Leverage, variance_error
 from tangentjax._evaluation.evaluator import num_slots
+from tangentjax._target.space.domain import Domain
 
 SURPLUS_DRAWS = 96  # in the last batch, so that it seldom falls just short
 # No sample holds more than this share of the weight, or this many times its own share if that is more.
@@ -49,11 +50,12 @@ class Totals(NamedTuple):
     ess: jax.Array  # zero until the reservoir is full
     truncated: jax.Array  # the share of the weight that the cap on single samples removes
     scatter: Scatter
+    variance_error: jax.Array  # which one far draw can make large, however even the weights
 
     @classmethod
     def zero(cls) -> "Totals":
         zero = jnp.zeros(())
-        return cls(jnp.int32(0), zero, zero, zero, Sums.zero(), zero, zero, Scatter(zero, zero))
+        return cls(jnp.int32(0), zero, zero, zero, Sums.zero(), zero, zero, Scatter(zero, zero), zero)
 
     @property
     def variance(self) -> jax.Array:
@@ -81,11 +83,12 @@ class Contribution(NamedTuple):
 
 @stage(donate_argnums=0)
 def keep(
-    reservoir: Reservoir, totals: Totals, new: Contribution, offset: jax.Array
+    reservoir: Reservoir, totals: Totals, new: Contribution, offset: jax.Array, domain: Domain
 ) -> tuple[Reservoir, Totals]:
     """Adds a batch, and thins the samples if there are too many. `offset` is a uniform number."""
     reservoir, totals = _add(reservoir, totals, new)
-    return when(totals.filled >= reservoir.capacity, lambda kept: _thin(*kept, offset), (reservoir, totals))
+    is_full = totals.filled >= reservoir.capacity
+    return when(is_full, lambda kept: _thin(*kept, offset, domain), (reservoir, totals))
 
 
 def _add(reservoir: Reservoir, totals: Totals, new: Contribution) -> tuple[Reservoir, Totals]:
@@ -118,12 +121,15 @@ def _scatter_with(totals: Totals, sums: Sums, both: Sums, tries: jax.Array) -> S
     return choose(jnp.isfinite(squares), Scatter(squares, totals.scatter.freedom + 1), totals.scatter)
 
 
-def _thin(reservoir: Reservoir, totals: Totals, offset: jax.Array) -> tuple[Reservoir, Totals]:
+def _thin(
+    reservoir: Reservoir, totals: Totals, offset: jax.Array, domain: Domain
+) -> tuple[Reservoir, Totals]:
     """To the capacity, by optimal resampling: heavy samples stay as they are, and none is repeated."""
     length, capacity = len(reservoir.theta), reservoir.capacity
     log_weights = jnp.where(jnp.arange(length) < totals.filled, reservoir.log_weights, -jnp.inf)
+    offsets = domain.offsets(reservoir.theta[jnp.argmax(log_weights)], reservoir.theta)
     # The floor keeps a weight that underflows from counting as an empty slot.
-    log_sizes = log_weights + jnp.log(Leverage().of(reservoir.theta, shares(log_weights)))
+    log_sizes = log_weights + jnp.log(Leverage().of(offsets, shares(log_weights)))
     sizes = jnp.maximum(shares(log_sizes) * capacity, 1e-6)
     sizes = jnp.where(jnp.isfinite(log_weights), sizes, 0)
     inclusion = inclusion_probabilities(sizes, capacity)
@@ -132,7 +138,12 @@ def _thin(reservoir: Reservoir, totals: Totals, offset: jax.Array) -> tuple[Rese
     log_weights = jnp.where(jnp.arange(length) < count, (log_weights - jnp.log(inclusion))[index], -jnp.inf)
     weights = shares(log_weights)
     kept = jnp.minimum(weights, largest_share(capacity))
-    totals = totals._replace(filled=count, ess=kept.sum() ** 2 / (kept**2).sum(), truncated=1 - kept.sum())
+    totals = totals._replace(
+        filled=count,
+        ess=kept.sum() ** 2 / (kept**2).sum(),
+        truncated=1 - kept.sum(),
+        variance_error=variance_error(offsets[index], weights),
+    )
     return Reservoir(reservoir.theta[index], log_weights), totals
 
 

@@ -71,7 +71,7 @@ NAMES: dict[type, str] = {
     Code: "scores slopes rest",
     # Its samples and its accounts
     Reservoir: "theta log_weights",
-    Totals: "filled draws tries square_worth sums ess truncated scatter",
+    Totals: "filled draws tries square_worth sums ess truncated scatter variance_error",
     Sums: "log_scale weight square missed missed_variance squared_error unaudited covered probes undefined",
     Scatter: "squares freedom",
     Monitor: "ledger rounds refined keeping running restarts exact by_values efficiency inside curve "
