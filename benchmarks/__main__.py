@@ -15,6 +15,7 @@ PARTS = {
     "many_models": "the memory of one process that fits 500 models",
     "fifty": "a fit with 50 parameters",
     "programs": "ten NumPyro programs, against NUTS",
+    "large": "eight programs of up to 2,519 parameters, against three gradient samplers",
     "bilby_script": "the bilby plug-in, against dynesty",
     "nested": "against nautilus and dynesty",
     "peers": "against NUTS and emcee",

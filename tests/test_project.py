@@ -20,6 +20,8 @@ STAGES = [
     "_surrogate",
     "_estimate",
     "_refinement",
+    "_linear",
+    "_transport",
     "_driver",
     "_output",
     "_api",

@@ -26,18 +26,24 @@ _FEW = 1009  # samples that give a rough spread; a prime, since Projection's go 
 
 
 def assemble(
-    model: Model, draws: Draws, atlas: Finished | None, status: jax.Array, batcher: Batcher
+    model: Model,
+    draws: Draws,
+    atlas: Finished | None,
+    status: jax.Array,
+    batcher: Batcher,
+    is_projected: bool = False,
 ) -> Posterior:
     """From draws in working coordinates that were made without derivatives."""
     ess, pareto_k, status = _judge(draws.log_weights, status, draws.status)
-    if is_traced(model) and atlas is not None:
+    ess = ess if draws.ess is None else jnp.minimum(ess, draws.ess)
+    if is_traced(model) and not is_projected:
         change = log_weight_change(batcher, model, draws.samples, draws.log_weights)
         gain = jax.nn.logsumexp(draws.log_weights + change) - jax.nn.logsumexp(draws.log_weights)
         draws = dataclasses.replace(
             draws, log_weights=draws.log_weights + change, log_evidence=draws.log_evidence + gain
         )
     posterior = _assemble(model, draws, ess, pareto_k, status)
-    if atlas is None:
+    if is_projected:
         posterior = without_derivative("A posterior from Projection", posterior, model)
     else:
         checks = posterior.diagnostics, posterior.log_evidence_error

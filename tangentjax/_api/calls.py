@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from tangentjax._api import limits
+from tangentjax._api import limits, regimes
 from tangentjax._api.assembly import assemble
 from tangentjax._api.normalising import Mass, normalised, weigh_prior
 from tangentjax._api.posterior import Posterior
@@ -17,7 +17,7 @@ from tangentjax._api.recovery import (
     insist_on_precision,
     recovering,
 )
-from tangentjax._api.running import run_atlas, run_chains
+from tangentjax._api.running import run_chains
 from tangentjax._chain.kernels import MALA, Kernel
 from tangentjax._chain.run import Chain, Plan
 from tangentjax._core import checks
@@ -36,6 +36,7 @@ from tangentjax._evaluation.evaluator import Evaluator
 from tangentjax._evaluation.rounding import check_rounding
 from tangentjax._geometry.base import Base
 from tangentjax._output.checkpoints import Attempt
+from tangentjax._posterior.diagnostics import ATLAS
 from tangentjax._posterior.draws import Draws
 from tangentjax._projection.method import Projection, project
 from tangentjax._readers.base import read_base, read_weights
@@ -54,7 +55,7 @@ def sample(
     key: jax.Array,
     target: Target,
     init: PyTree = None,
-    num_samples: int = 100_000,
+    num_samples: int | None = None,
     *,
     num_base: int = 200,
     kernel: Kernel | None = None,
@@ -72,7 +73,8 @@ def sample(
         key: A JAX random key.
         target: The posterior to sample.
         init: A guess at the parameters, which also gives their structure. If left out, the prior's middle.
-        num_samples: How many weighted samples to return.
+        num_samples: How many weighted samples to return. If left out, 100,000; or, with more than 32
+            parameters, enough for 10,000 effective draws.
         num_base: The length of the base chain, which only `Projection` needs.
         kernel: Of that chain; `MALA(metric="fisher")` if left out.
         method: `Atlas()`, the default, or `Projection()`.
@@ -85,7 +87,7 @@ def sample(
         mesh: Devices over which to share the model's evaluations and the samples.
         progress: Whether to show progress. If left out, long runs on a terminal or in a notebook do.
     """
-    key, num_samples = checks.key(key), checks.count("num_samples", num_samples)
+    key, num_samples = checks.key(key), checks.count_or_none("num_samples", num_samples)
     method = _method(method, max_evaluations, checkpoint)
     batcher = Batcher.create(memory, mesh)
     plan = Plan(_kernel(kernel), checks.count("num_base", num_base), _NUM_CHAINS, _WARMUP, None)
@@ -96,17 +98,20 @@ def sample(
     def run(target: Target, attempt: Attempt) -> Posterior:
         model, start = _prepare(target, init, batcher)
         insist_for_foreign_code(model, (key, start), checkpoint)
-        evaluator, spent = Evaluator(model, batcher, max_evaluations is not None), Calls(*attempt.spent)
-        limits.require_all(evaluator, method, 0, num_samples)
-        cap = limits.evaluations(max_evaluations, evaluator, method, spent)
-        model, mass = _with_prior_weighed(model, start, method, num_samples, batcher)
+        evaluator = Evaluator(model, batcher, max_evaluations is not None)
+        regime, count = regimes.choose(evaluator, start, method, max_evaluations, num_samples, checkpoint)
+        regimes.require(regime, evaluator, method, 0, count)
+        spent = regimes.spent_on(regime, attempt)
+        cap = limits.evaluations(max_evaluations, evaluator, method, spent, regime.name)
+        model, mass = _with_prior_weighed(model, start, method, count, batcher)
         evaluator, start = frozen((dataclasses.replace(evaluator, model=model), start))
         with Progress(progress) as report, explaining_failures(model, start):
             if isinstance(method, Atlas):
                 request = Request(
-                    key, evaluator, start, None, cap, method, num_samples, num_starts, init is not None
+                    key, evaluator, start, None, cap, method, count, num_starts, init is not None
                 )
-                (draws, atlas), status = run_atlas(request, report, checkpoint, attempt), faults(target)
+                draws, atlas = regimes.solve(regime, request, report, checkpoint, attempt)
+                status = faults(target)
             else:
                 chain_key, projection_key = jax.random.split(key)
                 chain = run_chains(chain_key, evaluator, start, init is not None, num_starts, plan, report)
@@ -114,7 +119,7 @@ def sample(
                 points = model.layout.flatten("base", chain.samples)
                 base = Base(refuse_outside(Fault.BASE_OUTSIDE, evaluator.model, points))
                 report("projecting", base)
-                draws = project(projection_key, evaluator, base, frozen(method), num_samples)
+                draws = project(projection_key, evaluator, base, frozen(method), count)
                 # The base is from this target, whatever it looks like.
                 draws = dataclasses.replace(
                     draws,
@@ -123,7 +128,9 @@ def sample(
                     search_reach=chain._search_reach,
                 )
                 atlas, status = None, faults(target) | chain._status
-            return _finish(model, draws, atlas, status, batcher, mass, spent, _words(method, given))
+            return _finish(
+                model, draws, atlas, status, batcher, mass, spent, _words(method, given, regime.name)
+            )
 
     return _announced(recovering(run, target, (key, init), checkpoint))
 
@@ -132,7 +139,7 @@ def upsample(
     key: jax.Array,
     target: Target,
     base: Any,
-    num_samples: int = 100_000,
+    num_samples: int | None = None,
     *,
     method: Atlas | Projection | None = None,
     weights: Any = None,
@@ -149,7 +156,7 @@ def upsample(
         target: The posterior to sample.
         base: Draws from the same target, its prior included: an (n, s) array or a pytree of draws, with or
             without chain axes; a `Chain` or a `Posterior`; `Tangents`; or another sampler's result.
-        num_samples: How many weighted samples to return.
+        num_samples: As for `sample`.
         method: `Atlas()`, the default, or `Projection()`.
         weights: One for each base point, where the base does not carry its own.
         max_evaluations: As for `sample`. The cost of a `Chain` counts towards it.
@@ -158,7 +165,7 @@ def upsample(
         mesh: As for `sample`.
         progress: As for `sample`.
     """
-    key, num_samples = checks.key(key), checks.count("num_samples", num_samples)
+    key, num_samples = checks.key(key), checks.count_or_none("num_samples", num_samples)
     method = _method(method, max_evaluations, checkpoint)
     batcher = Batcher.create(memory, mesh)
     _check_target(target)
@@ -173,28 +180,31 @@ def upsample(
         insist_for_foreign_code(model, (key, points), checkpoint)
         model = limits.fit_passes(model, batcher)
         evaluator = Evaluator(model, batcher, max_evaluations is not None)
-        limits.require_all(evaluator, method, len(points), num_samples)
-        spent = Calls(*attempt.spent).plus(Calls() if chain is None else chain._calls)
-        cap = limits.evaluations(max_evaluations, evaluator, method, spent)
         placed = frozen(Base(refuse_outside(Fault.BASE_OUTSIDE, frozen(model), frozen(points)), own_weights))
         start = placed.points[0]
-        model, mass = _with_prior_weighed(model, start, method, num_samples, batcher)
+        regime, count = regimes.choose(evaluator, start, method, max_evaluations, num_samples, checkpoint)
+        regimes.require(regime, evaluator, method, len(points), count)
+        spent = regimes.spent_on(regime, attempt).plus(Calls() if chain is None else chain._calls)
+        cap = limits.evaluations(max_evaluations, evaluator, method, spent, regime.name)
+        model, mass = _with_prior_weighed(model, start, method, count, batcher)
         evaluator = frozen(dataclasses.replace(evaluator, model=model))
         status = faults(target) | _strays(evaluator.model.domain, placed.points)
         with Progress(progress) as report, explaining_failures(model, start):
             if isinstance(method, Atlas):
-                request = Request(key, evaluator, start, placed, cap, method, num_samples)
-                draws, atlas = run_atlas(request, report, checkpoint, attempt)
+                request = Request(key, evaluator, start, placed, cap, method, count)
+                draws, atlas = regimes.solve(regime, request, report, checkpoint, attempt)
             else:
                 report("projecting", placed)
-                draws, atlas = project(key, evaluator, placed, frozen(method), num_samples), None
+                draws, atlas = project(key, evaluator, placed, frozen(method), count), None
                 rounding, calls = check_rounding(evaluator, start)
                 draws = dataclasses.replace(
                     draws, status=draws.status | rounding, calls=draws.calls.plus(calls)
                 )
             if chain is not None:
-                status |= chain._status & ~(0 if atlas is None else _MENDED_BY_ATLAS)
-            return _finish(model, draws, atlas, status, batcher, mass, spent, _words(method, given))
+                status |= chain._status & ~(_MENDED_BY_ATLAS * isinstance(method, Atlas))
+            return _finish(
+                model, draws, atlas, status, batcher, mass, spent, _words(method, given, regime.name)
+            )
 
     arrays = [leaf for leaf in jax.tree.leaves((base, weights)) if isinstance(leaf, jax.Array)]
     return _announced(recovering(run, target, (key, arrays), checkpoint))
@@ -280,11 +290,11 @@ def _with_prior_weighed(
     return weigh_prior(model, start, num_samples, batcher) if isinstance(method, Atlas) else (model, None)
 
 
-def _words(method: Atlas | Projection | None, given: dict[str, Any]) -> tuple[str, ...]:
+def _words(method: Atlas | Projection | None, given: dict[str, Any], regime: str = ATLAS) -> tuple[str, ...]:
     """What the run is, as its advice needs to know."""
     given = given | {name: getattr(method, name, None) for name in CAPS}
     words = [name for name, value in given.items() if value is not None]
-    return type(method).__name__, float_dtype().name, *words
+    return type(method).__name__, float_dtype().name, *words, *[regime] * (regime != ATLAS)
 
 
 def _finish(
@@ -298,7 +308,7 @@ def _finish(
     words: tuple[str, ...],
 ) -> Posterior:
     whole = dataclasses.replace(draws, calls=draws.calls.plus(spent))
-    posterior = normalised(assemble(model, whole, atlas, status, batcher), mass)
+    posterior = normalised(assemble(model, whole, atlas, status, batcher, "Projection" in words), mass)
     insist_on_precision(posterior.diagnostics._status, draws.calls)
     return dataclasses.replace(
         posterior, diagnostics=dataclasses.replace(posterior.diagnostics, _words=words)

@@ -14,6 +14,7 @@ from tangentjax._evaluation import derivatives
 from tangentjax._evaluation.calls import Calls
 from tangentjax._evaluation.evaluator import GRAIN, Evaluator
 from tangentjax._geometry.charts import chart_cost
+from tangentjax._posterior.diagnostics import ATLAS
 from tangentjax._projection.method import Projection, order_of
 from tangentjax._search.state import UNLIMITED
 from tangentjax._target.model import Model
@@ -59,13 +60,15 @@ def require_all(evaluator: Evaluator, method: Atlas | Projection, base_length: i
     )
 
 
-def evaluations(cap: Any, evaluator: Evaluator, method: Atlas | Projection, spent: Calls) -> Any:
+def evaluations(cap: Any, evaluator: Evaluator, method: Atlas | Projection, spent: Calls, regime: str) -> Any:
     """What `max_evaluations` leaves after the calls already `spent`, if that is enough for any answer."""
     if cap is None or isinstance(method, Projection):
         return None
     model = evaluator.model
     cap = np.int32(min(checks.count("max_evaluations", cap), UNLIMITED))
     left = cap - array_module(spent).int32(spent.evaluations(model.size))
+    if regime != ATLAS:
+        return left
     chart = chart_cost(model, sizes_of(method, evaluator, 0).order).evaluations(model.size)
     least = (
         evaluator.shards * (_LEAST_STEPS * evaluator.price(1) + 2 * chart + GRAIN) * model.callable_anywhere

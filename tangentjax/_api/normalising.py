@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from tangentjax._api import regimes
 from tangentjax._api.assembly import assemble
 from tangentjax._api.posterior import Posterior
-from tangentjax._api.running import run_atlas
 from tangentjax._core.batching import Batcher
 from tangentjax._core.gradients import frozen
 from tangentjax._core.progress import Progress
@@ -18,6 +18,7 @@ from tangentjax._core.status import FATAL, Fault, flag
 from tangentjax._driver.options import Atlas
 from tangentjax._driver.request import Request
 from tangentjax._evaluation.evaluator import Evaluator
+from tangentjax._posterior.diagnostics import ATLAS
 from tangentjax._target.model import Model
 from tangentjax._target.priors.marginals import NUM_DRAWS
 from tangentjax._target.target import factor_as_likelihood
@@ -42,9 +43,10 @@ def weigh_prior(
         return model, None
     alone = factor_as_likelihood(model)
     # One key for all, so that like priors cancel in a Bayes factor. As many samples share the run's stages.
-    method, count = Atlas(exact=True), max(num_samples, _LEAST_SAMPLES)
+    regime, _ = regimes.choose(Evaluator(alone, batcher), start, Atlas())
+    method, count = Atlas(exact=True), max(num_samples, _LEAST_SAMPLES * (regime.name == ATLAS))
     request = frozen(Request(jax.random.key(0), Evaluator(alone, batcher), start, None, None, method, count))
-    draws, atlas = run_atlas(request, Progress(False))
+    draws, atlas = regimes.solve(regime, request, Progress(False))
     result = assemble(alone, draws, atlas, jnp.int32(0), batcher)
     prior = dataclasses.replace(model.prior, factors=None, draws=_resampled(draws.samples, draws.log_weights))
     mass = Mass(result.log_evidence, result.log_evidence_error, result.diagnostics._status)

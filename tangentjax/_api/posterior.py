@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from tangentjax._api import limits
+from tangentjax._api import limits, resampling
 from tangentjax._core import checks
 from tangentjax._core.batching import Batcher
 from tangentjax._core.gradients import frozen, without_derivative
@@ -18,10 +18,10 @@ from tangentjax._core.status import announce
 from tangentjax._core.trees import PyTree, float_dtype, is_traced, record, static
 from tangentjax._driver import finished
 from tangentjax._driver.finished import Finished
-from tangentjax._output import atlas_format, exports, files, fit_plot, plots, summary
+from tangentjax._output import atlas_format, exports, files, fit_plot, interval_plot, plots, summary
 from tangentjax._output.summary import Summary
 from tangentjax._posterior import prediction, reweighting
-from tangentjax._posterior.diagnostics import WEIGHT_FAULTS, Diagnostics, judge_weights
+from tangentjax._posterior.diagnostics import CHAINS, MARGINAL, WEIGHT_FAULTS, Diagnostics, judge_weights
 from tangentjax._posterior.draws import in_user_coordinates
 from tangentjax._posterior.samples import Parameters, WeightedSamples
 from tangentjax._target.model import Model, nan_to_impossible
@@ -57,14 +57,22 @@ class Posterior(WeightedSamples):
         return summary.as_html(self._summary(0.9)) if self.log_weights.ndim == 1 else None
 
     @in_own_precision
-    def summary(self, probability: float = 0.9) -> str:
-        """A table with each parameter's central credible interval, and the verdict in words."""
-        return summary.as_text(self._summary(probability))
+    def summary(self, probability: float = 0.9, *, everything: bool = False) -> str:
+        """A table with each parameter's central credible interval, and the verdict in words.
 
-    def _summary(self, probability: float) -> Summary:
-        return summary.summarise(
-            self, self.diagnostics, self.log_evidence, self.log_evidence_error, probability
-        )
+        Of many parameters, each large array gets one row, unless `everything` is set.
+        """
+        return summary.as_text(self._summary(probability, everything))
+
+    def _summary(self, probability: float, everything: bool = False) -> Summary:
+        evidence = self.log_evidence, self.log_evidence_error
+        return summary.summarise(self, self.diagnostics, evidence, probability, everything)
+
+    @property
+    def _independence(self) -> Any:
+        if not self.diagnostics._is_from_chains:
+            return 1.0
+        return frozen(jnp.minimum(frozen(self.diagnostics.ess) * (self.weights**2).sum(), 1))
 
     @in_own_precision
     def derive(self, function: Callable[[PyTree], PyTree]) -> "Posterior":
@@ -106,7 +114,7 @@ class Posterior(WeightedSamples):
             raise ValueError("`log_factor` must return one number for one sample. Sum it.")
         log_weights = nan_to_impossible(self.log_weights + change.ravel())
         gain = jax.nn.logsumexp(log_weights) - jax.nn.logsumexp(self.log_weights)
-        gain_error = jnp.linalg.norm(jax.nn.softmax(log_weights) - self.weights)
+        gain_error = jnp.linalg.norm(jax.nn.softmax(log_weights) - self.weights) / self._independence**0.5
         result = dataclasses.replace(
             self._with_weights("reweight", self._flat, log_weights),
             log_evidence=self.log_evidence + gain,
@@ -180,7 +188,7 @@ class Posterior(WeightedSamples):
         ess, pareto_k, status = _judge_weights(log_weights, old._status | status)
         new = dataclasses.replace(
             old,
-            ess=ess,
+            ess=ess * self._independence,
             pareto_k=pareto_k,
             error=old.error if error is None else jnp.maximum(jnp.asarray(old.error, float), error),
             _status=status,
@@ -189,6 +197,12 @@ class Posterior(WeightedSamples):
             evaluations=old.evaluations + calls,
         )
         return dataclasses.replace(self, _flat=flat, log_weights=log_weights, diagnostics=new)
+
+    @property
+    def _samples_anew(self) -> bool:
+        """Whether it has many parameters, and so no atlas: its density and new draws come from the model."""
+        words = set(self.diagnostics._words)
+        return bool(words & {CHAINS, MARGINAL}) and "reweight" not in words and self._made_by == "sampling"
 
     def _usable_atlas(self) -> Finished:
         self._require_single()
@@ -214,20 +228,34 @@ class Posterior(WeightedSamples):
         It is the atlas's, unless the samples needed the model's own values: then it calls `alpha`.
         """
         flat = self._layout.flatten("theta", theta)
-        atlas, points = self._usable_atlas(), flat.reshape(-1, self._layout.size)
-        values = finished.log_density(atlas, self._model, self._coordinates(), points).reshape(
-            flat.shape[:-1]
-        )
+        points = flat.reshape(-1, self._layout.size)
+        if self._samples_anew:
+            model = self._usable_model("log_density")
+            values = resampling.log_densities(model, points) - self.log_evidence - self._log_prior_mass
+        else:
+            values = finished.log_density(self._usable_atlas(), self._model, self._coordinates(), points)
+        values = values.reshape(flat.shape[:-1])
         return without_derivative("`Posterior.log_density`", values, self.log_weights)
 
     @in_own_precision
     def _draw(self, key: jax.Array, count: int, batcher: Batcher) -> "Posterior":
-        atlas = self._usable_atlas()
-        limits.require_samples(batcher, count, self._layout.size)
-        (theta, log_weights), *audit = finished.draw(key, atlas, frozen(self._model), count, batcher)
+        if self._samples_anew:
+            self._require_single()
+            self._require_its_precision()
+            new = resampling.draw(key, *frozen((self._usable_model("draw"), self._flat)), count, batcher)
+            theta, log_weights = new.samples, new.log_weights
+            audit: list[Any] = [new.calls.evaluations(theta.shape[1]), new.error, new.status]
+        else:
+            atlas = self._usable_atlas()
+            limits.require_samples(batcher, count, self._layout.size)
+            (theta, log_weights), *audit = finished.draw(key, atlas, frozen(self._model), count, batcher)
         result = frozen(self)._with_weights(
             "draw", in_user_coordinates(self._coordinates(), theta), log_weights, *audit
         )
+        if self._samples_anew and new.ess is not None:
+            result = dataclasses.replace(
+                result, diagnostics=dataclasses.replace(result.diagnostics, ess=new.ess)
+            )
         marked = without_derivative("The result of `draw`", (result._flat, log_weights), self.log_weights)
         return dataclasses.replace(
             result, _flat=marked[0], log_weights=marked[1], log_evidence=self.log_evidence
@@ -237,6 +265,8 @@ class Posterior(WeightedSamples):
         self, key: jax.Array, num_samples: int = 100_000, *, memory: float | None = None, mesh: Any = None
     ) -> "Posterior":
         """New samples from the finished atlas. They need no derivatives, and `alpha` only where the run did.
+
+        With many parameters there is no atlas, and this is a new run that starts from the present samples.
 
         Args:
             key: A JAX random key.
@@ -291,7 +321,7 @@ class Posterior(WeightedSamples):
         counts, total = jnp.zeros_like(counts), jnp.zeros(())
         ends = [(axis[0], axis[-1]) for axis in (edges if isinstance(edges, list) else [edges])]
         for batch in self.stream(key, num_samples, **options):
-            mass = jnp.exp(batch.log_weights - self._usable_atlas().log_total).sum()
+            mass = jnp.exp(batch.log_weights - jax.nn.logsumexp(self.log_weights)).sum()
             counts, total = counts + mass * batch.histogram(parameters, edges, ends)[0], total + mass
         return counts / total, edges
 
@@ -315,6 +345,13 @@ class Posterior(WeightedSamples):
     def plot_diagnostics(self) -> Any:
         """The weights, their tail, and each marginal against the base's and against half of the samples."""
         return plots.diagnostic_plot(self, self.diagnostics, self._base)
+
+    @in_own_precision
+    def plot_intervals(
+        self, sites: str | Sequence[str] | None = None, *, probabilities: float | Sequence[float] = (0.5, 0.9)
+    ) -> Any:
+        """The median and the central intervals of each entry of some arrays: by default, of the large ones."""
+        return interval_plot.interval_plot(self, sites, fit_plot.read_probabilities(probabilities))
 
     @in_own_precision
     def plot_fit(

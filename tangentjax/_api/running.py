@@ -2,6 +2,8 @@
 
 import dataclasses
 import os
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,16 +13,28 @@ from tangentjax._chain import run as chains
 from tangentjax._chain.run import Chain, Plan
 from tangentjax._core.progress import Progress
 from tangentjax._core.stages import inside_trace, stage
-from tangentjax._driver import phases
+from tangentjax._core.status import Fault, FaultError
+from tangentjax._driver import journeys, phases
 from tangentjax._driver.finished import Finished
 from tangentjax._driver.phases import Run
 from tangentjax._driver.request import MOST_EVALUATIONS, Request
 from tangentjax._evaluation.evaluator import Evaluator
 from tangentjax._evaluation.rounding import check_rounding
 from tangentjax._output.checkpoints import Attempt, Checkpoint
+from tangentjax._posterior.diagnostics import ATLAS, CHAINS
 from tangentjax._posterior.draws import Draws
 from tangentjax._search.search import Searcher
 from tangentjax._search.state import Effort
+from tangentjax._transport.course import Task
+from tangentjax._transport.sampler import Journey
+
+_DOING = {
+    Task.EXPLORE: "searching",
+    Task.ADAPT: "warming up",
+    Task.SETTLE: "warming up",
+    Task.DRAW: "drawing",
+}
+_DOING |= dict.fromkeys(set(Task) - set(_DOING), "measuring the evidence")
 
 
 def run_atlas(
@@ -28,17 +42,13 @@ def run_atlas(
     progress: Progress,
     checkpoint: str | os.PathLike[str] | None = None,
     attempt: Attempt | None = None,
+    regime: str = ATLAS,
 ) -> tuple[Draws, Finished]:
     """`request` must be free of derivatives."""
-    if inside_trace(request):
-        if checkpoint is not None:
-            raise ValueError(
-                "`checkpoint` writes a file between rounds, which cannot be done under jit, vmap or scan. "
-                "Make the call outside them, or leave `checkpoint` out."
-            )
-        return _traced(request)
+    if _is_traced(request, checkpoint):
+        return _traced(_complete, request)
 
-    file = None if checkpoint is None else Checkpoint(checkpoint, request, attempt or Attempt())
+    file = None if checkpoint is None else Checkpoint(checkpoint, request, attempt or Attempt(), regime)
 
     unchecked = attempt is not None
 
@@ -55,16 +65,48 @@ def run_atlas(
     return phases.complete(request, Run() if file is None else file.resume(), watch)
 
 
-@stage
-def _traced(request: Request) -> tuple[Draws, Finished]:
-    def run(request: Request) -> tuple[Draws, Finished]:
-        return phases.complete(request, Run(), lambda _: None)
+def run_transport(
+    request: Request, progress: Progress, checkpoint: str | os.PathLike[str] | None, attempt: Attempt | None
+) -> Draws:
+    if _is_traced(request, checkpoint):
+        return _traced(journeys.complete, request)
+    file = None if checkpoint is None else Checkpoint(checkpoint, request, attempt or Attempt(), CHAINS)
 
+    def watch(journey: Journey) -> None:
+        if file is not None:
+            file.save(journey)
+        if progress.is_due():
+            course = journey.course
+            progress(f"{_DOING[Task(int(course.task))]}: {int(course.spent):,} evaluations")
+
+    draws = journeys.complete(request, file and file.resume_journey(), watch)
+    if int(draws.status) & Fault.NO_DENSITY and np.isfinite(
+        request.evaluator.log_densities(request.init[None])
+    ):
+        raise FaultError(int(Fault.NO_DERIVATIVES), calls=draws.calls)
+    return draws
+
+
+def _is_traced(request: Request, checkpoint: str | os.PathLike[str] | None) -> bool:
+    if (is_traced := inside_trace(request)) and checkpoint is not None:
+        raise ValueError(
+            "`checkpoint` writes a file between rounds, which cannot be done under jit, vmap or scan. "
+            "Make the call outside them, or leave `checkpoint` out."
+        )
+    return is_traced
+
+
+def _complete(request: Request) -> tuple[Draws, Finished]:
+    return phases.complete(request, Run(), lambda _: None)
+
+
+@stage(static=("run",))
+def _traced(run: Callable[[Request], Any], request: Request) -> Any:
     # In a batch every member would take as many rounds as the slowest, which only an accelerator can afford.
     return (
         run(request)
         if request.evaluator.batcher.accelerated
-        else jax.custom_batching.sequential_vmap(run)(request)
+        else jax.custom_batching.sequential_vmap(lambda request: run(request))(request)
     )
 
 

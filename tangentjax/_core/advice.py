@@ -130,6 +130,16 @@ _ADVICE: dict[Fault, list[str | tuple[str, str]]] = {
         "or a deviation. It is usually a mere trace, on which no quantile depends. Narrow the prior to "
         "what is plausible."
     ],
+    Fault.IMPRECISE: [
+        "The chains have not mixed enough to give every mean and deviation to a tenth of a deviation, or to "
+        "give the evidence (see `diagnostics.ess`). If more evaluations do not help, there may be many modes, "
+        "as from labels or signs that can be swapped, or the posterior may be improper. Remove such "
+        "symmetries, and give every parameter a proper prior."
+    ],
+    Fault.DIVERGED: [
+        "Many trajectories diverged, so the chains may miss a sharply curved part of the posterior. Look for "
+        "a jump in the model, or for a scale whose prior lets it reach zero."
+    ],
     Fault.MODE_MISSED: [
         "The chains seldom reach a mode that holds real mass, so the modes' shares are wrong. Use `sample` "
         "with the default method, which weighs each mode."

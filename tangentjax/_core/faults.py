@@ -35,6 +35,8 @@ class Fault(enum.IntFlag):
     DIGITS_LOST = 1 << 26
     PRIOR_MASS = 1 << 27
     RARE_TAIL = 1 << 28
+    IMPRECISE = 1 << 29
+    DIVERGED = 1 << 30
 
 
 FATAL = (1 << 12) - 1 | int(Fault.DIGITS_LOST)

@@ -1,4 +1,4 @@
-"""The parts of the atlas. Each can be replaced, and holds its own thresholds."""
+"""The parts of the default method. Each can be replaced, and holds its own thresholds."""
 
 from collections.abc import Callable
 
@@ -7,6 +7,7 @@ from tangentjax._driver.planning import Planner
 from tangentjax._driver.stopping import StoppingRule
 from tangentjax._estimate.audit import Audit
 from tangentjax._estimate.modes import ModeCounter
+from tangentjax._linear.detection import Detector
 from tangentjax._proposal.maps import Components
 from tangentjax._proposal.mixture import Mixture
 from tangentjax._proposal.proposal import Proposal
@@ -16,6 +17,7 @@ from tangentjax._refinement.seeding import Seeding
 from tangentjax._search.search import Searcher
 from tangentjax._surrogate.network.network import NeuralNetwork, WideNetwork
 from tangentjax._surrogate.surrogate import Surrogate
+from tangentjax._transport.sampler import Sampler
 
 
 @settings
@@ -33,6 +35,9 @@ class Engine:
     planner: Planner = Planner()
     stopping: StoppingRule = StoppingRule()
     modes: ModeCounter = ModeCounter()
+    # For many parameters
+    linear: Detector = Detector()
+    transport: Sampler = Sampler()
 
     least_emulated: int = 25_000  # samples, below which a run has no surrogate but its charts
     # The search leaves the atlas this share of a budget, or what so many charts and values cost if that is

@@ -59,13 +59,17 @@ class Request:
         return sizes_of(self.atlas, self.evaluator, 0 if self.base is None else len(self.base.points))
 
     @property
+    def budget(self) -> Any:
+        usual = _cap(max(MOST_EVALUATIONS, _MOST_FOR_A_SAMPLE * self.num_samples))
+        return usual if self.max_evaluations is None else self.max_evaluations
+
+    @property
     def limits(self) -> Limits:
-        atlas, model, evaluations = self.atlas, self.model, self.max_evaluations
+        atlas, model = self.atlas, self.model
         audit = atlas.audit_calls or _AUDIT_CALLS
         fixed_audit = atlas.audit_calls is not None or atlas.extra_calls is not None
-        usual = _cap(max(MOST_EVALUATIONS, _MOST_FOR_A_SAMPLE * self.num_samples))
         return Limits(
-            evaluations=usual if evaluations is None else evaluations,
+            evaluations=self.budget,
             charts=_cap(atlas.extra_charts) * model.callable_anywhere,
             calls=_cap(atlas.extra_calls) * model.callable_anywhere,
             least_audit=_cap(audit) * model.callable_anywhere,

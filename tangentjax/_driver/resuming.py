@@ -1,5 +1,6 @@
 """What a saved run needs to go on: a check of the model, and perhaps a new budget."""
 
+import jax
 import numpy as np
 
 from tangentjax._driver import stopping
@@ -8,22 +9,38 @@ from tangentjax._driver.request import Request
 from tangentjax._evaluation.calls import Calls
 from tangentjax._evaluation.evaluator import Evaluator
 from tangentjax._tracing.precision import calls_back
+from tangentjax._transport.line import Line
+from tangentjax._transport.sampler import Journey
 
 _CHECKED = 8  # of the saved points
 _SAME_DENSITY = 1e-6  # relative, or a hundred roundings of the model if that is more
 
 
-def check_saved_density(evaluator: Evaluator, run: Run) -> int | None:
+def check_saved_density(evaluator: Evaluator, run: Run | Journey) -> int | None:
     """The calls that it took to find the model as it was, or None. Foreign code is tried at one point."""
-    (search, state), model = run, evaluator.model
-    if state is not None:
+    model, count = evaluator.model, _CHECKED
+    if isinstance(run, Journey):
+        chains = run.course.ensemble.chains
+        theta, log_slopes = jax.vmap(Line.of(model.domain).to_box)(chains.y)
+        saved = chains.log_density - log_slopes
+    elif (state := run.atlas) is not None:
         theta, saved, count = state.seeds.theta, state.seeds.log_density, int(state.seeds.filled)
-    elif search is not None:
-        theta, saved, count = search.peaks.local.theta, search.peaks.local.log_density, _CHECKED
+    elif run.search is not None:
+        theta, saved = run.search.peaks.local.theta, run.search.peaks.local.log_density
     places = np.flatnonzero(np.isfinite(np.asarray(saved)[:count]))[: 1 if calls_back(model) else _CHECKED]
     found = [evaluator.one_at_a_time.log_densities(point[None])[0] for point in np.asarray(theta)[places]]
     tolerance = max(_SAME_DENSITY, 100 * model.epsilon)
     return len(places) if np.allclose(found, np.asarray(saved)[places], tolerance, tolerance) else None
+
+
+def refuse_overspent(request: Request, calls: Calls) -> int:
+    """Returns the evaluations."""
+    if (spent := int(calls.planned(request.model.size))) > request.budget:
+        raise ValueError(
+            f"The checkpoint has already spent {spent:,} evaluations, which is over `max_evaluations`. Raise "
+            "that, or give `checkpoint` another path."
+        )
+    return spent
 
 
 def reopen(request: Request, run: Run, old_budget: int, checks: Calls) -> Run:
@@ -35,11 +52,7 @@ def reopen(request: Request, run: Run, old_budget: int, checks: Calls) -> Run:
     calls = state.monitor.ledger.calls if state else search.calls if search else Calls()
     # Under a budget, what an accelerator has added so far counts too.
     calls = calls._replace(idle=calls.idle * (not request.evaluator.has_budget))
-    if (spent := int(calls.planned(request.model.size))) > limits.evaluations:
-        raise ValueError(
-            f"The checkpoint has already spent {spent:,} evaluations, which is over `max_evaluations`. Raise "
-            "that, or give `checkpoint` another path."
-        )
+    spent = refuse_overspent(request, calls)
     is_larger = limits.evaluations > old_budget
     calls = calls.plus(checks, is_larger)
     if state is None:

@@ -1,21 +1,27 @@
 """The file from which a run resumes, which docs/file-format.md describes."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from tangentjax._core import archive
+from tangentjax._core.trees import T
 from tangentjax._core.version import __version__
-from tangentjax._driver import phases, resuming
+from tangentjax._driver import journeys, phases, resuming
 from tangentjax._driver.phases import Run, Shape
 from tangentjax._driver.request import Request
 from tangentjax._evaluation.calls import Calls
 from tangentjax._output import identity, migrations, schema
 from tangentjax._output.slots import padded, trimmed
+from tangentjax._posterior.diagnostics import ATLAS
 from tangentjax._tracing.precision import calls_back
+from tangentjax._transport.sampler import Journey
+
+R = TypeVar("R", Run, Journey)
 
 FORMAT, VERSION = "tangentjax-checkpoint", 7
 _TRACED_BY = f"tangentjax {__version__} on JAX {jax.__version__}"
@@ -34,32 +40,64 @@ def _attempt(header: dict[str, Any]) -> Attempt:
     return Attempt(widened, differences, tuple(spent))
 
 
+def _header(path: str | os.PathLike[str] | None) -> dict[str, Any]:
+    is_there = path is not None and Path(path).expanduser().is_file()
+    return archive.read(path, FORMAT, VERSION)[0] if path is not None and is_there else {}
+
+
 def attempt_in(path: str | os.PathLike[str] | None) -> Attempt:
     """The one to go on with."""
-    if path is None or not Path(path).expanduser().is_file():
-        return Attempt()
-    header, _ = archive.read(path, FORMAT, VERSION)
-    with archive.decoding(path):
+    header = _header(path)
+    with archive.decoding(path or ""):
         return _attempt(header)
+
+
+def regime_in(path: str | os.PathLike[str] | None) -> str | None:
+    """That of a run which has begun. It stays in it, whatever a new one would choose."""
+    header = _header(path)
+    return header.get("regime", ATLAS) if header.get("parts") else None
+
+
+def _filled(blank: T, arrays: dict[str, np.ndarray]) -> T:
+    def saved(name: str, blank: jax.Array) -> jax.Array:
+        return (
+            jax.device_put(padded(arrays[name], blank.shape).astype(blank.dtype)) if name in arrays else blank
+        )
+
+    return schema.rebuilt(blank, saved)
 
 
 class Checkpoint:
     """Keeps a file up to date with a run."""
 
-    def __init__(self, path: str | os.PathLike[str], request: Request, attempt: Attempt) -> None:
-        self._path, self._request = Path(path).expanduser(), request
+    def __init__(self, path: str | os.PathLike[str], request: Request, attempt: Attempt, regime: str) -> None:
+        self._path, self._request, self._regime = Path(path).expanduser(), request, regime
         self._identity, self._attempt = identity.of(request), attempt
 
     def resume(self) -> Run:
         """The saved run, ready for the present budget, or a new one if there is no file."""
+        if (found := self._read(self._decode)) is None:
+            return Run()
+        return resuming.reopen(self._request, *found)
+
+    def resume_journey(self) -> Journey | None:
+        if (found := self._read(lambda _, arrays: _filled(journeys.begin(self._request), arrays))) is None:
+            return None
+        resuming.refuse_overspent(self._request, found[0].course.calls)
+        return journeys.reopen(self._request, *found[:2])
+
+    def _read(
+        self, decode: Callable[[dict[str, Any], dict[str, np.ndarray]], R]
+    ) -> tuple[R, int, Calls] | None:
+        """The run, its budget, and the calls that it took to check the model."""
         if not self._path.exists():
             self.save(Run())  # a path that cannot be written fails before any work is done
-            return Run()
+            return None
         header, arrays = archive.read(self._path, FORMAT, VERSION)
         with archive.decoding(self._path):
             # Another attempt can only be this call's own, which it has just given up.
             if not header["parts"] or _attempt(header) != self._attempt:
-                return Run()
+                return None
             saved = header["identity"]
             differing = [name for name, digest in self._identity.items() if saved.get(name) != digest]
             is_traced_alike = header.get("traced_by") == _TRACED_BY
@@ -73,14 +111,14 @@ class Checkpoint:
         if set(differing) - excused:
             raise self._refusal([name for name in differing if name in saved])
         with archive.decoding(self._path):
-            run, budget = self._decode(header, arrays), int(header["evaluations"])
-        finished = run.atlas is not None and not run.atlas.monitor.running
+            run, budget = decode(header, arrays), int(header["evaluations"])
+        finished = isinstance(run, Run) and run.atlas is not None and not run.atlas.monitor.running
         # Foreign code can depend on files and on other processes, which no digest sees.
         checked = bool(differing) or (calls_back(model) and not finished)
         calls = resuming.check_saved_density(self._request.evaluator, run) if checked else 0
         if calls is None:
             raise self._refusal([identity.PRIOR] * (identity.PRIOR in differing) + [identity.MODEL])
-        return resuming.reopen(self._request, run, budget, Calls(calls))
+        return run, budget, Calls(calls)
 
     def _refusal(self, differing: list[str]) -> ValueError:
         return ValueError(
@@ -88,15 +126,16 @@ class Checkpoint:
             "been left as it is. Repeat that run's call, or give `checkpoint` another path."
         )
 
-    def save(self, run: Run) -> None:
+    def save(self, run: Run | Journey) -> None:
         header = {
             "format": FORMAT,
             "version": VERSION,
             "identity": self._identity,
             "traced_by": _TRACED_BY,
             "attempt": self._attempt,
+            "regime": self._regime,
             "parts": [name for name, part in run._asdict().items() if part is not None],
-            "evaluations": int(self._request.limits.evaluations),
+            "evaluations": int(self._request.budget),
         }
         archive.write(
             self._path, header, {name: trimmed(leaf) for name, leaf in schema.arrays_of(run).items()}
@@ -106,15 +145,8 @@ class Checkpoint:
         if header["version"] < VERSION:
             header, arrays = migrations.checkpoint_5(header, arrays)
 
-        def saved(name: str, blank: jax.Array) -> jax.Array:
-            return (
-                jax.device_put(padded(arrays[name], blank.shape).astype(blank.dtype))
-                if name in arrays
-                else blank
-            )
-
         search, state = phases.blank(self._request, self._shape(arrays))
-        return schema.rebuilt(Run(search, state if "atlas" in header["parts"] else None), saved)
+        return _filled(Run(search, state if "atlas" in header["parts"] else None), arrays)
 
     def _shape(self, arrays: dict[str, np.ndarray]) -> Shape:
         """The file decides, since the run may have begun under another budget or release."""

@@ -45,11 +45,15 @@ def to_getdist(samples: WeightedSamples, options: dict[str, Any]) -> Any:
         for name, periodic, *ends in zip(names, domain.periodic, domain.lower, domain.upper, strict=True)
     }
     weights = np.asarray(samples.weights, float)
+    # The shared parameters go first, unless the caller's own lists rely on the usual order.
+    order = np.argsort(
+        ~samples._layout.is_shared & options.keys().isdisjoint(("names", "labels")), kind="stable"
+    )
     defaults = {
-        "samples": np.asarray(samples._flat, float)[weights > 0],
+        "samples": np.asarray(samples._flat, float)[np.ix_(weights > 0, order)],
         "weights": weights[weights > 0] * len(weights),
-        "names": names,
-        "labels": [_getdist_label(name) for name in samples.names],
+        "names": [names[index] for index in order],
+        "labels": [_getdist_label(samples.names[index]) for index in order],
         "ranges": ranges,
         # Not a Markov chain: there is no burn-in, and no autocorrelation to widen the kernels for.
         "sampler": "uncorrelated",
@@ -67,7 +71,8 @@ def to_getdist(samples: WeightedSamples, options: dict[str, Any]) -> Any:
 def to_arviz(samples: WeightedSamples, key: jax.Array, count: int) -> Any:
     arviz = require("arviz", "arviz")
     layout, draws = samples._layout, samples.resample(key, count)
-    variables = {path or ARRAY_NAME: leaf for path, leaf in named_leaves(draws).items()}
+    leaves = sorted(named_leaves(draws).items(), key=lambda item: item[0] in layout.large_sites)
+    variables = {path or ARRAY_NAME: leaf for path, leaf in leaves}
     if layout.names != Layout.of(layout.unflatten(np.zeros(layout.size))).names:
         variables = dict(zip(layout.names, draws.reshape(count, -1).T, strict=True))
 

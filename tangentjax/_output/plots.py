@@ -10,6 +10,7 @@ from tangentjax._core.trees import PyTree
 from tangentjax._output.extras import require
 from tangentjax._posterior.diagnostics import Diagnostics
 from tangentjax._posterior.samples import Parameters, WeightedSamples
+from tangentjax._target.space.layout import SMALL_SITE
 
 MAIN_COLOUR, _OTHER, _BASE, _TRUTH = "#1f5fa8", "#d95f02", "#333333", "#2a9d5c"
 _LEVELS = (0.5, 0.9)
@@ -30,21 +31,27 @@ def shown_as(name: str) -> str:
 
 def _ranges(samples: WeightedSamples, columns: list[int]) -> np.ndarray:
     """From the weights, which corner's own default ignores. A periodic parameter may run past its cut."""
+    samples = samples._only(columns)
     low, high = np.asarray(samples._quantiles([5e-4, 1 - 5e-4]), float)
     margin = np.where(high > low, 0.03 * (high - low), 1)
     window = samples._window()
     lower, upper = np.where(window.width > 0, [window.lower, window.upper], [[-np.inf], [np.inf]])
-    return np.stack([np.maximum(low - margin, lower), np.minimum(high + margin, upper)], 1)[columns]
+    return np.stack([np.maximum(low - margin, lower), np.minimum(high + margin, upper)], 1)
 
 
 def _varying(samples: WeightedSamples) -> list[int]:
-    """Every parameter but those that are fixed, and the arrays that a NumPyro program only computes."""
+    """Every parameter but those that are fixed, and the arrays that a NumPyro program only computes.
+
+    Of many parameters, the shared ones, or else the first few.
+    """
     layout, model = samples._layout, getattr(samples, "_model", None)
     sizes = [math.prod(shape) for shape in layout.shapes]
     is_derived = np.isin(np.arange(layout.size), () if model is None else model.coordinates.derived)
-    return np.flatnonzero(
-        (samples._domain.width > 0) & ~(is_derived & (np.repeat(sizes, sizes) > 1))
-    ).tolist()
+    varies = np.asarray(samples._domain.width > 0) & ~(is_derived & (np.repeat(sizes, sizes) > 1))
+    shared = np.flatnonzero(varies & layout.is_shared)
+    if not layout.large_sites or (is_derived | layout.is_shared).all():
+        return shared.tolist()
+    return (shared if len(shared) else np.flatnonzero(varies)[:SMALL_SITE])[:_MOST_MARGINALS].tolist()
 
 
 def corner_plot(

@@ -38,6 +38,14 @@ from tangentjax._surrogate.examples import Examples
 from tangentjax._surrogate.network.folding import Fold
 from tangentjax._surrogate.network.network import Network
 from tangentjax._target.space.domain import Domain
+from tangentjax._transport import maps
+from tangentjax._transport.bridge import Bridge, Ladder
+from tangentjax._transport.course import Course, Ensemble, Results, Tally
+from tangentjax._transport.hamiltonian import Leg, Point, Tuning
+from tangentjax._transport.maps import Hubs, Law, LowRank, Pairs, Skew, Transport
+from tangentjax._transport.sampler import Journey
+from tangentjax._transport.store import Precision, Store
+from tangentjax._transport.strata import Strata
 
 NAMES: dict[type, str] = {
     Run: "search atlas",
@@ -79,6 +87,28 @@ NAMES: dict[type, str] = {
     Ledger: "calls refinement draws sites charts probes audit",
     Training: "examples trained_on curve barred level",
     ErrorCurve: "share squared_error",
+    # The chains
+    Journey: "course store",
+    Course: "task leg legs turn level ensemble origin strata settled calls limit warm_limit tally ladder results",
+    Leg: "records spacing beta rate apart braking direct",
+    Ensemble: "chains tuning transport",
+    Point: "y log_density score",
+    Tuning: "step own stiffness duration most_steps",
+    Strata: "centres origin metric number current",
+    Tally: "goal limit trajectories divergences cost precision end",
+    Precision: "ess errors rows",
+    Ladder: "beta upper lower direct so_far",
+    Bridge: "log_ratio errors",
+    Results: "log_mass error diverged precision",
+    Store: "theta owner time",
+    # Their map
+    Transport: "low_rank local hubs",
+    LowRank: "centre scale axes stretch",
+    maps.Local: "is_used pairs skew",
+    Pairs: "parents law",
+    Hubs: "index skew law",
+    Skew: "centre unit lean",
+    Law: "outer slopes inner unit",
 }
 
 

@@ -12,12 +12,14 @@ from tangentjax._core import checks
 from tangentjax._core.stages import stage
 from tangentjax._posterior.diagnostics import Diagnostics
 from tangentjax._posterior.samples import WeightedSamples
+from tangentjax._target.space.layout import ARRAY_NAME
 
 _MODES_LISTED = 8
 
 
 class Summary(NamedTuple):
     rows: list[list[str]]  # the first is the header
+    sites: list[list[str]]  # likewise, for those that are only summarised
     facts: list[str]
     verdict: str
     reasons: tuple[str, ...]
@@ -36,15 +38,16 @@ def _to_precision(value: float, spread: float) -> str:
 _unwrapped = stage(WeightedSamples._unwrapped)
 
 
-def _statistics(samples: WeightedSamples, tails: list[float]) -> Iterator[list[float]]:
-    """Each parameter's mean, deviation and quantiles. In NumPy, so that printing waits for no compiler."""
+def _statistics(samples: WeightedSamples, columns: np.ndarray, tails: list[float]) -> Iterator[list[float]]:
+    """Those parameters' mean, deviation and quantiles. In NumPy, so that printing waits for no compiler."""
     samples._require_single()
     fields = samples._flat, samples.log_weights, None, samples._domain, samples._layout
     flat = _unwrapped(WeightedSamples(*fields)) if any(samples._domain.periodic) else samples._flat
     log_weights = np.asarray(samples.log_weights, float)
     weights = np.exp(log_weights - np.logaddexp.reduce(log_weights))
-    for column in np.asarray(flat, float).T:
-        origin, order = column[np.argmax(log_weights)], np.argsort(column)
+    for index in columns:
+        column = np.asarray(flat)[:, index].astype(float)
+        origin, order = column[np.argmax(log_weights)], np.argsort(column) if tails else [0]
         mean = origin + (weights * (column - origin)).sum()
         middles = np.cumsum(weights[order]) - weights[order] / 2
         yield [
@@ -54,17 +57,36 @@ def _statistics(samples: WeightedSamples, tails: list[float]) -> Iterator[list[f
         ]
 
 
+def _site_rows(samples: WeightedSamples, paths: list[str]) -> Iterator[list[str]]:
+    yield ["name", "entries", "lowest mean", "highest mean", "median sd"]
+    for path in paths:
+        columns = samples._layout.columns[path]
+        means, deviations = np.array(list(_statistics(samples, columns.ravel(), []))).T
+        spread, shape = np.median(deviations), " x ".join(map(str, columns.shape))
+        yield [
+            path or ARRAY_NAME,
+            shape,
+            *(_to_precision(x, spread) for x in (means.min(), means.max(), spread)),
+        ]
+
+
 def summarise(
-    samples: WeightedSamples, report: Diagnostics, log_evidence: Any, evidence_error: Any, probability: float
+    samples: WeightedSamples,
+    report: Diagnostics,
+    evidence: tuple[Any, Any],
+    probability: float,
+    everything: bool,
 ) -> Summary:
     checks.probability("probability", probability)
-    tails = [(1 - probability) / 2, (1 + probability) / 2]
+    tails, (log_evidence, evidence_error) = [(1 - probability) / 2, (1 + probability) / 2], evidence
+    listed, large = np.flatnonzero(samples._layout.is_shared | everything), samples._layout.large_sites
     with np.errstate(all="ignore"):  # a failed run has NaN weights
-        table = list(_statistics(samples, tails))
-    rows = [["name", "mean", "sd", *(f"{100 * tail:g}%" for tail in tails)]]
+        table = list(_statistics(samples, listed, tails))
+        sites = [] if everything or not large else list(_site_rows(samples, large))
+    rows = [["name", "mean", "sd", *(f"{100 * tail:g}%" for tail in tails)]] * bool(table)
     rows += [
-        [name, *(_to_precision(x, row[1]) for x in row)]
-        for name, row in zip(samples.names, table, strict=True)
+        [samples.names[index], *(_to_precision(x, row[1]) for x in row)]
+        for index, row in zip(listed, table, strict=True)
     ]
     facts = [
         f"{len(samples.log_weights):,} samples, effective size {float(report.ess):,.0f}, "
@@ -73,6 +95,12 @@ def summarise(
         f"{int(report.jacobian_calls):,} Jacobians, "
         f"{int(report.hessian_calls):,} Hessians ({report.derivatives})",
     ]
+    if report._is_from_chains:
+        facts = [
+            f"{len(samples.log_weights):,} samples from chains, effective size {float(report.ess):,.0f} for the "
+            "worst parameter",
+            f"{int(report.evaluations):,} evaluations: {int(report.jacobian_calls):,} {report.derivatives}",
+        ]
     if int(report.num_modes) > 1:
         shares = [f"{share:.1%}" for share in report.mode_shares.tolist()]
         listed = ", ".join(shares[:_MODES_LISTED] + ["..."] * (len(shares) > _MODES_LISTED))
@@ -83,27 +111,30 @@ def summarise(
         share = f"{reach:.0%}" if reach > 0.01 else f"1 part in {float(f'{1 / reach:.2g}'):,.0f}"
         facts.append(f"the search enters any basin that fills {share} of the prior, 19 times in 20")
     verdict = "NOT OK: do not trust this result." if int(report._status) else "OK: every check passed."
-    return Summary(rows, facts, verdict, report.reasons)
+    return Summary(rows, sites, facts, verdict, report.reasons)
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]) for name, *cells in rows]
 
 
 def as_text(summary: Summary) -> str:
-    widths = [max(map(len, column)) for column in zip(*summary.rows, strict=True)]
-    lines = [
-        "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
-        for name, *cells in summary.rows
-    ]
+    lines = [line for rows in (summary.rows, summary.sites) if rows for line in (*_aligned(rows), "")]
     reasons = [textwrap.fill(x, 100, initial_indent="- ", subsequent_indent="  ") for x in summary.reasons]
-    return "\n".join([*lines, "", *summary.facts, summary.verdict, *reasons])
+    return "\n".join([*lines, *summary.facts, summary.verdict, *reasons])
 
 
 def as_html(summary: Summary) -> str:
     def tagged(tag: str, items: Any) -> str:
         return "".join(f"<{tag}>{html.escape(item)}</{tag}>" for item in items)
 
-    header, *rows = summary.rows
-    body = "".join(f"<tr>{tagged('td', row)}</tr>" for row in rows)
+    def table(header: list[str], *rows: list[str]) -> str:
+        body = "".join(f"<tr>{tagged('td', row)}</tr>" for row in rows)
+        return f"<table><thead><tr>{tagged('th', header)}</tr></thead><tbody>{body}</tbody></table>"
+
     return (
-        f"<table><thead><tr>{tagged('th', header)}</tr></thead><tbody>{body}</tbody></table>"
-        f"{tagged('div', summary.facts)}<p>{tagged('b', [summary.verdict])}</p>"
+        "".join(table(*rows) for rows in (summary.rows, summary.sites) if rows)
+        + f"{tagged('div', summary.facts)}<p>{tagged('b', [summary.verdict])}</p>"
         + (f"<ul>{tagged('li', summary.reasons)}</ul>" if summary.reasons else "")
     )

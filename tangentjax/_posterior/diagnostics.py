@@ -10,6 +10,8 @@ from tangentjax._core.linalg import largest
 from tangentjax._core.status import Fault, flag
 from tangentjax._core.trees import is_traced, record, static
 
+# The regimes of the default method. Files hold these words.
+ATLAS, MARGINAL, CHAINS = "atlas", "marginal", "chains"
 MOST_MODES = 64  # whose shares are kept
 _LEAST_ESS_SHARE = 0.15
 _AMPLE_ESS = 15_000
@@ -41,6 +43,10 @@ class Diagnostics:
     @property
     def ok(self) -> jax.Array:
         return self._status == 0
+
+    @property
+    def _is_from_chains(self) -> bool:
+        return CHAINS in self._words
 
     @property
     def mode_shares(self) -> jax.Array:

@@ -27,6 +27,7 @@ class Draws:
     search_reach: Any = float("nan")
     num_modes: Any = 0  # where the method does not count them
     mode_shares: jax.Array | None = None
+    ess: jax.Array | None = None  # where the draws are not independent
     outskirts: Outskirts | None = None
     base: jax.Array | None = None  # some of its points, for plots
     error_ratios: jax.Array | None = None  # the paper's error weights over its weights

@@ -14,7 +14,6 @@ from tangentjax._posterior.samples import WeightedSamples
 from tangentjax._search.archive import log_volumes
 from tangentjax._search.state import Search
 from tangentjax._target.space.coordinates import Coordinates
-from tangentjax._target.space.domain import Domain
 
 # Of a variance. That moves a deviation by 0.025, which leaves room for the error of Laplace's approximation.
 _LARGEST_SHARE = 0.05
@@ -39,8 +38,8 @@ class Outskirts(NamedTuple):
 
     def faults(self, coordinates: Coordinates, flat: jax.Array, log_weights: jax.Array) -> jax.Array:
         """`flat` has the samples in the user's coordinates, in which the moments are reported."""
-        box, free = coordinates.user_domain, np.setdiff1d(np.arange(flat.shape[1]), coordinates.derived)
-        box = Domain(box.lower[free], box.upper[free], tuple(box.periodic[index] for index in free))
+        free = np.setdiff1d(np.arange(flat.shape[1]), coordinates.derived)
+        box = coordinates.user_domain.only(free)
         samples = WeightedSamples(flat[:, free], log_weights, None, box, None)  # type: ignore[arg-type]
         (mean, seen), deviation = samples._centred(), samples._std()
         offsets = box.offsets(mean, jax.vmap(coordinates.to_free)(self.theta)[:, free])

@@ -23,7 +23,9 @@ Parameters = str | int | Sequence[str | int]
 
 class Expectation(NamedTuple):
     value: PyTree
-    monte_carlo_error: PyTree  # of these weighted samples, as if they were independent
+    monte_carlo_error: (
+        PyTree  # of these weighted samples, with their chains' autocorrelation if they have any
+    )
     systematic_error: PyTree  # eq:testerror, where there are error weights; otherwise NaN
 
 
@@ -89,6 +91,18 @@ class WeightedSamples:
         """The domain, with each periodic parameter cut opposite its mean and not at its bounds."""
         self._require_single()
         return self._domain.around(self._flat, self.weights)
+
+    def _only(self, columns: Any) -> "WeightedSamples":
+        """Of some parameters, for statistics that would be slow on thousands. It has no layout."""
+        columns = np.asarray(columns, np.int32)
+        return WeightedSamples(
+            self._flat[:, columns], self.log_weights, None, self._domain.only(columns), None
+        )  # type: ignore[arg-type]
+
+    @property
+    def _independence(self) -> Any:
+        """The share of the weights' effective size that is left by the draws' autocorrelation."""
+        return 1.0
 
     def _unwrapped(self) -> jax.Array:
         return self._window().wrap(self._flat)
@@ -165,11 +179,12 @@ class WeightedSamples:
         columns = self._columns(parameters)
         single = isinstance(parameters, str | numbers.Integral)
         if range is None:
-            ends = self._quantiles([5e-4, 1 - 5e-4])
-            ends = jnp.where(self._domain.wraps, jnp.stack([self._domain.lower, self._domain.upper]), ends)
+            own = self._only(columns)
+            ends, box = own._quantiles([5e-4, 1 - 5e-4]), own._domain
+            ends = jnp.where(box.wraps, jnp.stack([box.lower, box.upper]), ends)
             # A fixed parameter gets a range about its value, as in NumPy.
             ends += jnp.where(ends[0] == ends[1], jnp.array([[-0.5], [0.5]]), 0)
-            range = ends.T[np.array(columns)]
+            range = ends.T
         ranges = list(jnp.reshape(jnp.asarray(range, float), (-1, 2)))
         probability, edges = jnp.histogramdd(
             self._flat[:, np.array(columns)], [bins] if single else bins, ranges, self.weights
@@ -209,7 +224,8 @@ class WeightedSamples:
 
         values = self._mapped(function)(self.samples)
         mean = jax.tree.map(lambda v: summed(weights, v), values)
-        noise = jax.tree.map(lambda v, m: jnp.sqrt(summed(weights**2, jnp.abs(v - m) ** 2)), values, mean)
+        squares = weights**2 / self._independence
+        noise = jax.tree.map(lambda v, m: jnp.sqrt(summed(squares, jnp.abs(v - m) ** 2)), values, mean)
         if error_weights is None:
             return Expectation(mean, noise, jax.tree.map(lambda m: m * jnp.nan, mean))
         return Expectation(mean, noise, jax.tree.map(lambda v: summed(error_weights, v), values))

@@ -15,6 +15,7 @@ from tangentjax._tracing.flow import factorises, operations
 from tangentjax._tracing.probe import work_of
 from tangentjax._tracing.program import Program, programs_in
 
+FEW_PARAMETERS = 32  # beyond which importance sampling in one flat vector collapses
 _SLIGHT_WORK = 5000
 _DEAR_OPERATIONS = 100_000
 
@@ -36,6 +37,7 @@ class Prior:
     factors: tuple[Program, Program] | None = (
         None  # of a product yet to be normalised: `prior` and `log_prior`
     )
+    sizes: tuple[int, ...] = static(default=())  # of the sites or leaves, in order, if they are known
 
     @property
     def centre(self) -> jax.Array:

@@ -20,7 +20,7 @@ from tangentjax._target.likelihoods.covariance import check_definite
 from tangentjax._target.likelihoods.measurements import Measurements
 from tangentjax._target.likelihoods.noise import NoiseLaw
 from tangentjax._target.likelihoods.splitting import Split
-from tangentjax._target.model import Model
+from tangentjax._target.model import FEW_PARAMETERS, Model
 from tangentjax._target.priors import laws, spaces
 from tangentjax._target.priors.spaces import Space
 from tangentjax._target.space.layout import Layout, array_module, as_arrays
@@ -151,7 +151,7 @@ class Target:
         """
         theta = as_arrays(theta)
         model = bind(self, layout_of(self, theta))
-        return _log_density(model, starts.flatten(model, "theta", theta))
+        return user_log_density(model, starts.flatten(model, "theta", theta))
 
     def __repr__(self) -> str:
         alpha: Any = None if self._alpha is None else self._alpha.unwrap()
@@ -175,7 +175,7 @@ class Target:
 
 
 @stage
-def _log_density(model: Model, flat: jax.Array) -> jax.Array:
+def user_log_density(model: Model, flat: jax.Array) -> jax.Array:
     coordinates = model.coordinates
     theta = coordinates.from_user(flat)
     if coordinates.is_identity:
@@ -284,8 +284,13 @@ def _assemble(target: Target, space: Space, split: Split, table: Table | None) -
     route, order = probe.Route("given", True, True), 1 + (table is None or table.hessian is not None)
     if table is None:
         route = probe.choose_route(split.alpha.code, target._derivatives, not split.likelihood.has_prediction)
-    if route.derivatives == "forward" and target._exclude is not None:
-        # In reverse mode a NaN at an excluded point would spread to the whole gradient.
+    if (
+        route.derivatives == "forward"
+        and target._exclude is not None
+        and space.parameters.size <= FEW_PARAMETERS
+    ):
+        # In reverse mode a NaN at an excluded point would spread to the whole gradient. With many parameters
+        # that must be risked, and a run that meets it turns to finite differences.
         route = route._replace(can_reverse=False)
     return Model(
         split.alpha,

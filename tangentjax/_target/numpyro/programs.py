@@ -89,7 +89,11 @@ def read_program(program: Callable[[], Any]) -> tuple[Space, Split]:
 
     is_flat = not in_prior and all(part.log_density is None for part in survey.parts.values())
     prior = Prior(
-        survey.domain, None if is_flat else _slice(whole, log_prior), survey.moments, draws=survey.draws
+        survey.domain,
+        None if is_flat else _slice(whole, log_prior),
+        survey.moments,
+        draws=survey.draws,
+        sizes=tuple(part.size for part in survey.parts.values()),
     )
     parameters = Parameters(_coordinates(program, whole, survey), survey.layout, point.size)
     return Space(parameters, prior), _split(whole, in_likelihood)._replace(repaired=repairs)

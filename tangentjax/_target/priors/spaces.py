@@ -136,7 +136,13 @@ def from_laws(laws: Laws, layout: Layout, log_prior: Function | None, normalises
 
     is_flat = log_prior is None and all(part.log_density is None for part in found)
     function = None if is_flat else Program.trace(log_density, (laws, given), point)
-    prior = Prior(domain, function, array_module(centre, spread).stack([centre, spread]), draws=draws)
+    prior = Prior(
+        domain,
+        function,
+        array_module(centre, spread).stack([centre, spread]),
+        draws=draws,
+        sizes=tuple(part.size for part in found),
+    )
     if given is None or not (laws.are_proper and normalises):
         return Space(parameters, prior)
     alone = Program.trace(log_density, (laws, None), point)

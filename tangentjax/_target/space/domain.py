@@ -34,6 +34,9 @@ class Domain:
             return self.lower, self.upper
         return jnp.where(self.wraps, -jnp.inf, self.lower), jnp.where(self.wraps, jnp.inf, self.upper)
 
+    def only(self, index: np.ndarray) -> "Domain":
+        return Domain(self.lower[index], self.upper[index], tuple(self.wraps[index].tolist()))
+
     def offsets(self, origin: jax.Array, theta: jax.Array) -> jax.Array:
         """`theta - origin`, by the shorter way round for a periodic parameter."""
         offsets = theta - origin

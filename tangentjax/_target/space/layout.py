@@ -13,6 +13,8 @@ import numpy as np
 from tangentjax._core.trees import PyTree, float_dtype, is_traced
 
 ARRAY_NAME = "theta"
+SMALL_SITE = 8  # numbers, up to which a site is taken to be shared by the groups or the times of a larger one
+_FEW_ROWS, _MOST_NAMED = 32, 100
 
 
 def array_module(*trees: PyTree) -> Any:
@@ -131,6 +133,25 @@ class Layout:
     def shape_of(self) -> dict[str, tuple[int, ...]]:
         return dict(zip(self.paths, self.shapes, strict=True))
 
+    @property
+    def columns(self) -> dict[str, np.ndarray]:
+        """Each leaf's places in the flat vector, in its shape."""
+        return dict(zip(self.paths, jax.tree.leaves(self.unflatten(np.arange(self.size))), strict=True))
+
+    @property
+    def large_sites(self) -> list[str]:
+        """Those that are only summarised, where there are too many parameters to show each."""
+        is_named = self.paths == ("",) and not self.names[0].startswith(ARRAY_NAME + "[")
+        if self.size <= (_MOST_NAMED if is_named else _FEW_ROWS):
+            return []
+        return [path for path, shape in self.shape_of.items() if math.prod(shape) > SMALL_SITE]
+
+    @property
+    def is_shared(self) -> np.ndarray:
+        """For each parameter, whether it is of none of those."""
+        large = self.large_sites
+        return np.repeat([path not in large for path in self.paths], [math.prod(x) for x in self.shapes])
+
     def broadcast(self, name: str, tree: PyTree) -> Any:
         """The flat vector of a tree that may give one value for many parameters."""
         leaves = match_leaves(name, tree, self.shape_of, "the parameters are")
@@ -172,5 +193,6 @@ class Layout:
         if isinstance(parameter, numbers.Integral) and -self.size <= parameter < self.size:
             return int(parameter) % self.size
         if parameter not in self.names:
-            raise ValueError(f"There is no parameter {parameter!r}. Use one of {list(self.names)}.")
+            some = [*self.names[:_MOST_NAMED], *["..."] * (self.size > _MOST_NAMED)]
+            raise ValueError(f"There is no parameter {parameter!r}. Use one of {some}.")
         return self.names.index(parameter)

@@ -1,0 +1,1 @@
+"""Parameters that enter linearly, with normal priors and normal noise, are integrated out exactly."""

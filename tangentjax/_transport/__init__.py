@@ -1,0 +1,1 @@
+"""Many parameters: Hamiltonian chains in the coordinates of a fitted transport map."""
