@@ -16,6 +16,7 @@ PARTS = {
     "fifty": "a fit with 50 parameters",
     "programs": "ten NumPyro programs, against NUTS",
     "large": "eight programs of up to 2,519 parameters, against three gradient samplers",
+    "population": "simulated kinetics of 320 and 3,200 subjects",
     "bilby_script": "the bilby plug-in, against dynesty",
     "nested": "against nautilus and dynesty",
     "peers": "against NUTS and emcee",

@@ -4,7 +4,9 @@ import socket
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 
 import tangentjax as tj
@@ -29,9 +31,16 @@ for name in names.split(","):
     assert len(result.samples.sharding.device_set) == jax.device_count() > 1
     result.save(f"{path}-{name}")
 """
+
+
+def many_parameters():
+    return tj.Target(jnp.cumsum, prior=dist.Normal().expand([40]))
+
+
 RUNS = {
     "atlas": partial(known.upsample, known.decay_target()),
     "eight": lambda **options: known.upsample(*known.eight_parameters(), **options),
+    "many": lambda **options: known.sample(many_parameters(), None, **options),
     "chain": partial(known.sample, known.decay_target(), method=tj.Projection()),
 }
 
@@ -40,6 +49,15 @@ def assert_same_as_one_device(path, name):
     shared, single = tj.load(f"{path}-{name}"), RUNS[name]()
     np.testing.assert_allclose(shared.samples, single.samples, rtol=1e-6, atol=1e-9)
     np.testing.assert_allclose(shared.weights, single.weights, rtol=1e-5, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_chains_on_a_mesh(tmp_path):
+    known.output_of(known.start_python(RUN, tmp_path / "fit", "many", 3))
+    result, sums = tj.load(tmp_path / "fit-many"), np.tri(40)
+    factor = np.linalg.cholesky(np.eye(40) + sums.T @ sums)
+    known.check_standard_normal(result, lambda x: x @ factor)
+    known.check_evidence(result, -np.log(np.diag(factor)).sum() - 20 * np.log(2 * np.pi))
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """Makes the result from what a method drew, with the checks that apply to every method."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -67,7 +68,12 @@ def _rounding(model: Model, draws: Draws, samples: jax.Array, ess: jax.Array) ->
         return model.epsilon * jnp.abs(few).min(0) > _ROUNDING_LIMIT * spread
 
     box = model.coordinates.user_domain
-    is_free = ~np.isin(np.arange(model.layout.size), model.coordinates.derived)
+    is_free: Any = ~np.isin(np.arange(model.layout.size), model.coordinates.derived)
+    if is_free.sum() > model.size:  # some may be constant, as the corner of a correlation matrix is
+        direction = jnp.sqrt(jnp.arange(1.0, model.size + 1))
+        is_free = is_free & (
+            jax.jvp(model.coordinates.to_free, (draws.samples[index[0]],), (direction,))[1] != 0
+        )
     coarse = (
         is_coarse(draws.samples[index], model.domain).any() | (is_coarse(samples[index], box) & is_free).any()
     )

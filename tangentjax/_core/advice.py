@@ -134,7 +134,7 @@ _ADVICE: dict[Fault, list[str | tuple[str, str]]] = {
         "The chains have not mixed enough to give every mean and deviation to a tenth of a deviation, or to "
         "give the evidence (see `diagnostics.ess`). If more evaluations do not help, there may be many modes, "
         "as from labels or signs that can be swapped, or the posterior may be improper. Remove such "
-        "symmetries, and give every parameter a proper prior."
+        "symmetries, and give every parameter a proper prior. Lighter tails also help."
     ],
     Fault.DIVERGED: [
         "Many trajectories diverged, so the chains may miss a sharply curved part of the posterior. Look for "

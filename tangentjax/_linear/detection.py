@@ -44,7 +44,9 @@ def _straight_for_the_user(model: Model, ends: jax.Array) -> jax.Array:
 
 def _vanishes(values: np.ndarray, order: int, epsilon: float) -> bool:
     """Whether the differences of this order do, beside the values' own size."""
-    return bool((np.abs(np.diff(values, order, 0)) <= 1000 * epsilon * np.abs(values).max()).all())
+    return np.isfinite(values).all().item() and bool(
+        (np.abs(np.diff(values, order, 0)) <= 1000 * epsilon * np.abs(values).max()).all()
+    )
 
 
 @settings

@@ -89,7 +89,7 @@ NAMES: dict[type, str] = {
     ErrorCurve: "share squared_error",
     # The chains
     Journey: "course store",
-    Course: "task leg legs turn level ensemble origin strata settled calls limit warm_limit tally ladder results",
+    Course: "task leg legs turn level ensemble origin strata settled is_heavy calls limit warm_limit tally ladder results",
     Leg: "records spacing beta rate apart braking direct",
     Ensemble: "chains tuning transport",
     Point: "y log_density score",

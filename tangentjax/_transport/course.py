@@ -76,6 +76,7 @@ class Course(NamedTuple):
     origin: Ensemble  # from which each stratum starts
     strata: Strata
     settled: jax.Array  # chains that the exploration left at rest
+    is_heavy: jax.Array  # (layout.size,): whether the prior's tail is
     calls: Calls
     limit: jax.Array  # on the evaluations, by the end of the present stratum
     warm_limit: jax.Array  # and by the end of its warm-up

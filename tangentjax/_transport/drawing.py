@@ -74,7 +74,7 @@ class Drawing:
         """Once the store is full."""
         stratum, tally = course.strata.current, course.tally
         own = store.owner == stratum
-        precision = store.precision(stratum, coordinates)
+        precision = store.precision(stratum, coordinates, course.is_heavy)
         course, floor = course._replace(tally=tally._replace(precision=precision)), 0.5 / precision.rows
         # A longer run is thinned more, so not all of it counts.
         wanted = (1 / precision.ess - floor) / (1 / tally.goal - floor)

@@ -96,10 +96,10 @@ class _Move(NamedTuple):
 @settings
 class Hamiltonian:
     chains: int = 32
-    acceptance: float = 0.8
+    acceptance: float = 0.85
     divergence: float = 100.0  # the energy error that counts as one
     divergence_cost: float = 10.0  # in acceptance, when the step size adapts
-    short_share: float = 0.2  # of the trajectories, whose step is anything down to zero
+    short_share: float = 0.15  # of the trajectories, whose step is anything down to zero
     # Under a vague prior most draws all but overflow the model, so an exploring chain may start again.
     redraws: int = 4
     overflow: float = 1e10  # in log density

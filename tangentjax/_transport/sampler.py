@@ -22,6 +22,7 @@ from tangentjax._transport.hamiltonian import Hamiltonian, Leg, Point, Travelled
 from tangentjax._transport.line import Line
 from tangentjax._transport.store import Precision, Store
 from tangentjax._transport.strata import MOST_STRATA, Strata
+from tangentjax._transport.tails import are_heavy
 from tangentjax._transport.warmup import Warmup
 from tangentjax._transport.weighing import Weighing
 
@@ -46,11 +47,12 @@ class Sampler:
     effective_share: float = 0.625  # of a number that is given
     # If none is, there are more than the goal by as much, but above so many parameters the store is tighter.
     roomy_size: int = 4096
+    tight_share: float = 0.78125
     least_samples: int = 4096  # that a run makes, however few it returns
     least_steps: int = 600  # of each chain, that a budget must cover
 
     def default_samples(self, size: int) -> int:
-        return round(self.goal / (self.effective_share if size <= self.roomy_size else 0.78125))
+        return round(self.goal / (self.effective_share if size <= self.roomy_size else self.tight_share))
 
     def _sweeps(self, num_samples: int) -> int:
         return -(-max(num_samples, self.least_samples) // self.kernel.chains)
@@ -117,6 +119,7 @@ class Sampler:
             origin=ensemble,
             strata=Strata.whole(size),
             settled=none,
+            is_heavy=are_heavy(model, line.to_box(centre)[0]),
             calls=Calls.none(),
             limit=jnp.int32(terms.evaluations),
             warm_limit=warm_limit,

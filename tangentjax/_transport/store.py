@@ -18,8 +18,7 @@ from tangentjax._target.space.coordinates import Coordinates
 # Each chain is cut into so many batches. The largest of thousands of noisy variances is too large, so each is
 # lowered by the deviations that chance would give, less a slack. The longer batches only catch slow mixing.
 _BATCHES, _SLACKS = (16, 4, 1), (2.5, 1.0, -1.0)
-# A prior's own heavy tail can make a variance infinite, which is no fault of the run. So a deviation's error
-# is that of a law with at most this kurtosis.
+# A deviation's error is that of a law with at most this kurtosis, since a longer tail may have none.
 _MOST_KURTOSIS = 50.0
 
 
@@ -59,8 +58,11 @@ class Store(NamedTuple):
         slots = jnp.where(order < count, compact(self.owner < 0, len(theta))[0], len(self.owner))
         return put_rows(self, slots, Store(theta, owner + 0 * order, self.time.max() + 1 + order))
 
-    def precision(self, owner: jax.Array, coordinates: Coordinates) -> Precision:
-        """Of one stratum's draws in the user's coordinates, by batch means."""
+    def precision(self, owner: jax.Array, coordinates: Coordinates, is_heavy: jax.Array) -> Precision:
+        """Of one stratum's draws in the user's coordinates, by batch means.
+
+        A parameter whose prior `is_heavy` is left out if it has kept that tail.
+        """
         (sweeps, chains, _), own, finest = self.theta.shape, self.owner == owner, _BATCHES[0]
         batch = jnp.int32(self._ranks(own) * finest // own.sum())
         first = jax.vmap(coordinates.to_free)(self.theta[jnp.argmax(own)])
@@ -94,6 +96,7 @@ class Store(NamedTuple):
                 errors, squares / rows**2 / (1 + max(chance - slack, 0) * math.sqrt(2 / freedom))
             )
         errors = jnp.sqrt(errors.at[1].multiply(jnp.minimum(_MOST_KURTOSIS / kurtosis, 1)))
-        is_free = ~np.isin(np.arange(len(origin)), coordinates.derived)
+        # Fixed and deterministic entries do not vary, nor does the corner of a correlation matrix.
+        is_free = ((variance != 0) | (variance == 0).all()) & ~(is_heavy & (kurtosis > _MOST_KURTOSIS))
         errors = jnp.where(is_free, jnp.nan_to_num(errors, nan=1), 0)
         return Precision(jnp.minimum(errors[0].max() ** -2, rows), errors, rows)
