@@ -1,4 +1,4 @@
-"""Models of many parameters whose answers are known: normal given one or two others, which a grid sums over."""
+"""Models of many parameters with known answers: all are normal given one, over which a grid sums."""
 
 import functools
 from typing import NamedTuple
@@ -88,6 +88,7 @@ def wave(seen):
     )
 
 
+@functools.cache
 def wave_answer():
     rows, step = [], 0.0005
     for frequency in np.arange(0.5 + step / 2, 3.5, step):

@@ -125,6 +125,14 @@ def test_linear_terms_are_integrated_out_and_every_alias_is_found():
     assert result.diagnostics.num_modes == 2 and "38 linear parameters" in str(result)
 
 
+def test_a_marginal_keeps_to_a_budget_and_to_its_checkpoint(tmp_path):
+    wave, options = tj.Target.from_numpyro(large.wave, large.WAVE), {"checkpoint": tmp_path / "run.npz"}
+    first, again = (tj.sample(KEY, wave, max_evaluations=2_000_000, **options) for _ in range(2))
+    assert "integrated out" in str(first) and first.diagnostics.evaluations <= 2_000_000
+    large.wave_answer().check(first, "frequency", "terms")
+    np.testing.assert_array_equal(again.samples["terms"], first.samples["terms"])
+
+
 @pytest.mark.slow
 def test_a_latent_walk_of_a_thousand_steps():
     steps, rng = 1000, np.random.default_rng(0)

@@ -99,7 +99,9 @@ def sample(
         model, start = _prepare(target, init, batcher)
         insist_for_foreign_code(model, (key, start), checkpoint)
         evaluator = Evaluator(model, batcher, max_evaluations is not None)
-        regime, count = regimes.choose(evaluator, start, method, max_evaluations, num_samples, checkpoint)
+        regime, count = regimes.choose(
+            evaluator, start, method, max_evaluations, num_samples, checkpoint, num_starts
+        )
         regimes.require(regime, evaluator, method, 0, count)
         spent = regimes.spent_on(regime, attempt)
         cap = limits.evaluations(max_evaluations, evaluator, method, spent, regime.name)

@@ -350,7 +350,7 @@ class Posterior(WeightedSamples):
     def plot_intervals(
         self, sites: str | Sequence[str] | None = None, *, probabilities: float | Sequence[float] = (0.5, 0.9)
     ) -> Any:
-        """The median and the central intervals of each entry of some arrays: by default, of the large ones."""
+        """The median and central intervals of each entry of some arrays: by default, of the large ones."""
         return interval_plot.interval_plot(self, sites, fit_plot.read_probabilities(probabilities))
 
     @in_own_precision

@@ -42,6 +42,7 @@ def choose(
     cap: Any = None,
     num_samples: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    num_starts: int | None = None,
 ) -> tuple[Regime, int]:
     """Also returns the number of samples. A request that no regime can serve is refused."""
     model, usual = evaluator.model, (Regime(), num_samples or _USUAL_SAMPLES)
@@ -57,7 +58,7 @@ def choose(
             "field or a basis for it, or give `target.log_density` to NUTS."
         )
     sampler, cap = method.engine.transport, checks.count_or_none("max_evaluations", cap) or np.inf
-    if obstacle := _obstacle(evaluator, method, cap):
+    if obstacle := _obstacle(evaluator, method, cap, num_starts):
         if model.size <= MOST_FOR_THE_ATLAS:
             return usual
         raise ValueError(f"The model has {model.size:,} parameters. Beyond {MOST_FOR_THE_ATLAS}, {obstacle}")
@@ -74,15 +75,15 @@ def choose(
     return Regime(CHAINS, None, calls), count
 
 
-def _obstacle(evaluator: Evaluator, method: Atlas, cap: float) -> str | None:
+def _obstacle(evaluator: Evaluator, method: Atlas, cap: float, num_starts: int | None) -> str | None:
     model, sampler = evaluator.model, method.engine.transport
     if model.derivatives not in ("forward", "reverse") or not model.can_reverse:
         return (
             "it needs JAX's gradient by reverse mode. Write it in JAX, without a `while_loop` (for diffrax, "
             'with its default adjoint) and with derivatives="auto", and check that its gradient is finite.'
         )
-    if method != Atlas(engine=method.engine):
-        return "it is sampled by chains, to which the atlas's options do not apply. Leave out `method`."
+    if method != Atlas(engine=method.engine) or num_starts is not None:
+        return "it is sampled by chains, which have no such options. Leave out `method` and `num_starts`."
     if cap < (least := sampler.least_steps * 2 * sampler.kernel.chains):
         return f"a run takes at least {least:,} evaluations. Raise `max_evaluations`."
     return None

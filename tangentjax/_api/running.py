@@ -79,7 +79,7 @@ def run_transport(
             course = journey.course
             progress(f"{_DOING[Task(int(course.task))]}: {int(course.spent):,} evaluations")
 
-    draws = journeys.complete(request, file and file.resume_journey(), watch)
+    draws = journeys.complete(request, None if file is None else file.resume_journey(), watch)
     if int(draws.status) & Fault.NO_DENSITY and np.isfinite(
         request.evaluator.log_densities(request.init[None])
     ):

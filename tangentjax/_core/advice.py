@@ -132,9 +132,9 @@ _ADVICE: dict[Fault, list[str | tuple[str, str]]] = {
     ],
     Fault.IMPRECISE: [
         "The chains have not mixed enough to give every mean and deviation to a tenth of a deviation, or to "
-        "give the evidence (see `diagnostics.ess`). If more evaluations do not help, there may be many modes, "
-        "as from labels or signs that can be swapped, or the posterior may be improper. Remove such "
-        "symmetries, and give every parameter a proper prior. Lighter tails also help."
+        "give the evidence (see `diagnostics.ess`). If more evaluations do not help, there may be many "
+        "modes, as from labels or signs that can be swapped, or a tail may be very long or improper. Remove "
+        "such symmetries, and give the priors lighter tails."
     ],
     Fault.DIVERGED: [
         "Many trajectories diverged, so the chains may miss a sharply curved part of the posterior. Look for "

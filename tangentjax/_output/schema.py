@@ -89,7 +89,8 @@ NAMES: dict[type, str] = {
     ErrorCurve: "share squared_error",
     # The chains
     Journey: "course store",
-    Course: "task leg legs turn level ensemble origin strata settled is_heavy calls limit warm_limit tally ladder results",
+    Course: "task leg legs turn level ensemble origin strata settled is_heavy calls limit "
+    "warm_limit tally ladder results",
     Leg: "records spacing beta rate apart braking direct",
     Ensemble: "chains tuning transport",
     Point: "y log_density score",
@@ -106,7 +107,7 @@ NAMES: dict[type, str] = {
     LowRank: "centre scale axes stretch",
     maps.Local: "is_used pairs skew",
     Pairs: "parents law",
-    Hubs: "index skew law",
+    Hubs: "places skew law",
     Skew: "centre unit lean",
     Law: "outer slopes inner unit",
 }

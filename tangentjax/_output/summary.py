@@ -79,14 +79,14 @@ def summarise(
 ) -> Summary:
     checks.probability("probability", probability)
     tails, (log_evidence, evidence_error) = [(1 - probability) / 2, (1 + probability) / 2], evidence
-    listed, large = np.flatnonzero(samples._layout.is_shared | everything), samples._layout.large_sites
+    shown, large = np.flatnonzero(samples._layout.is_shared | everything), samples._layout.large_sites
     with np.errstate(all="ignore"):  # a failed run has NaN weights
-        table = list(_statistics(samples, listed, tails))
+        table = list(_statistics(samples, shown, tails))
         sites = [] if everything or not large else list(_site_rows(samples, large))
     rows = [["name", "mean", "sd", *(f"{100 * tail:g}%" for tail in tails)]] * bool(table)
     rows += [
         [samples.names[index], *(_to_precision(x, row[1]) for x in row)]
-        for index, row in zip(listed, table, strict=True)
+        for index, row in zip(shown, table, strict=True)
     ]
     facts = [
         f"{len(samples.log_weights):,} samples, effective size {float(report.ess):,.0f}, "
@@ -97,8 +97,8 @@ def summarise(
     ]
     if report._is_from_chains:
         facts = [
-            f"{len(samples.log_weights):,} samples from chains, effective size {float(report.ess):,.0f} for the "
-            "worst parameter",
+            f"{len(samples.log_weights):,} samples from chains, effective size {float(report.ess):,.0f} "
+            "for the worst parameter",
             f"{int(report.evaluations):,} evaluations: {int(report.jacobian_calls):,} {report.derivatives}",
         ]
     if int(report.num_modes) > 1:

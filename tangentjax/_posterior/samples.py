@@ -95,9 +95,8 @@ class WeightedSamples:
     def _only(self, columns: Any) -> "WeightedSamples":
         """Of some parameters, for statistics that would be slow on thousands. It has no layout."""
         columns = np.asarray(columns, np.int32)
-        return WeightedSamples(
-            self._flat[:, columns], self.log_weights, None, self._domain.only(columns), None
-        )  # type: ignore[arg-type]
+        flat, domain = self._flat[:, columns], self._domain.only(columns)
+        return WeightedSamples(flat, self.log_weights, None, domain, None)  # type: ignore[arg-type]
 
     @property
     def _independence(self) -> Any:

@@ -1,4 +1,4 @@
-"""Fits the map to draws and their scores, layer by layer, by the Fisher divergence (Seyboldt et al. 2026).
+"""Fits the map to draws and their scores, layer by layer, by the Fisher divergence (arXiv:2603.18845).
 
 In a perfect map's coordinates the score is -z, so the divergence is the mean of |z + score|^2. For a normal
 posterior a fit therefore has no noise, however few or badly mixed the draws are.
@@ -70,7 +70,7 @@ class Fitter:
             return (when(layer.is_used, lambda draws: draws.before(layer), draws), layer.is_used), layer
 
         hubs = self._hubs(
-            draws.tamed(), np.repeat(sizes, sizes) <= self.small_site, len(old.hubs.index), is_curved
+            draws.tamed(), np.repeat(sizes, sizes) <= self.small_site, len(old.hubs.places), is_curved
         )
         (draws, _), local = jax.lax.scan(locally, (draws.before(hubs), is_curved), length=self.pair_layers)
         linear, extent = low_rank.fit(draws, len(old.low_rank.axes))

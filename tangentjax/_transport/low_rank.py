@@ -21,7 +21,7 @@ def fit(draws: Scored, rank: int) -> tuple[LowRank, jax.Array]:
     if rank < len(centre):
         # Axes that some chains' noise picked out would look extreme to those chains.
         halves = [[2**0.5 * part[side::2] for part in (x, score)] for side in (0, 1)]
-        axes, (x, score) = _leading_axes(*halves[0], rank), halves[1]
+        axes, (x, score) = _leading_axes(halves[0][0], halves[0][1], rank), halves[1]
         ridge += (rank * (draws.weights**2).sum()) ** 2  # few draws show few axes
     along = [matmul(part, axes.T) for part in (x, score)]
     spread, stiffness = (matmul(part.T, part) + ridge * jnp.eye(rank) for part in along)
@@ -44,7 +44,7 @@ def _power(matrix: jax.Array, exponent: float) -> jax.Array:
 
 
 def _leading_axes(x: jax.Array, score: jax.Array, rank: int) -> jax.Array:
-    """(rank, s), by subspace iteration on the two covariances' difference, which is zero where all is well."""
+    """(rank, s), by subspace iteration on the covariances' difference, which is zero where all is well."""
 
     def turn(_: int, axes: jax.Array) -> jax.Array:
         moved = matmul(x.T, matmul(x, axes)) - matmul(score.T, matmul(score, axes))

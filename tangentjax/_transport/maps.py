@@ -23,7 +23,7 @@ def limited(log_scale: jax.Array) -> jax.Array:
 
 
 class Skew(NamedTuple):
-    """y = centre + unit (u + lean r^2), where the ramp r follows u on the side of the lean and dies on the other.
+    """y = centre + unit (u + lean r^2), where the ramp r follows u on the side of the lean only.
 
     So one tail is exponential, as that of a scale's logarithm is where the scale may be zero.
     """
@@ -86,18 +86,18 @@ class Law(NamedTuple):
 class Hubs(NamedTuple):
     """Every other parameter's place and scale follow a few hubs, as a group's follow its population's."""
 
-    index: jax.Array  # (features - 1,): s in a slot that is not used
+    places: jax.Array  # (features - 1,): s in a slot that is not used
     skew: Skew  # of the hubs
     law: Law  # which leaves the hubs as they are
 
     def forward(self, v: jax.Array) -> tuple[jax.Array, jax.Array]:
-        at_hubs = v.at[self.index].get(fill_value=0)
+        at_hubs = v.at[self.places].get(fill_value=0)
         (y, log_det), (own, more) = self.law.forward(v, _dot(at_hubs)), self.skew.forward(at_hubs)
-        return y.at[self.index].set(own, mode="drop"), log_det + more
+        return y.at[self.places].set(own, mode="drop"), log_det + more
 
     def inverse(self, y: jax.Array) -> jax.Array:
-        at_hubs = self.skew.inverse(y.at[self.index].get(fill_value=0))
-        return self.law.inverse(y, _dot(at_hubs)).at[self.index].set(at_hubs, mode="drop")
+        at_hubs = self.skew.inverse(y.at[self.places].get(fill_value=0))
+        return self.law.inverse(y, _dot(at_hubs)).at[self.places].set(at_hubs, mode="drop")
 
 
 def _dot(at_hubs: jax.Array) -> Dot:
@@ -105,7 +105,7 @@ def _dot(at_hubs: jax.Array) -> Dot:
 
 
 class Pairs(NamedTuple):
-    """Some parameters follow one neighbour each, which itself stays. A few such layers fit blocks and bands."""
+    """Some parameters follow one neighbour each, which stays. A few such layers fit blocks and bands."""
 
     parents: jax.Array  # (s,)
     law: Law

@@ -1,5 +1,7 @@
 """The law of one coordinate given a few others."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,8 +21,8 @@ class Regression:
     ) -> Law:
         """One coordinate's law, by turns of least squares for its place and Newton's step for its scale.
 
-        The ridge on a coefficient follows its last value, which drives the insignificant ones to zero
-        (Frommlet and Nuel 2016). Their noise would add up over thousands of coordinates.
+        The ridge on a coefficient follows its last value, which drives the insignificant ones to zero.
+        Their noise would add up over thousands of coordinates.
         """
         count = features.shape[1]
         pairs = (features[:, :, None] * features[:, None]).reshape(len(x), -1)
@@ -29,9 +31,7 @@ class Regression:
         def gram(factor: jax.Array) -> jax.Array:
             return matmul(weights * factor, pairs).reshape(count, count)
 
-        def sweep(
-            turn: int, state: tuple[Law, jax.Array, jax.Array, jax.Array]
-        ) -> tuple[Law, jax.Array, ...]:
+        def sweep(turn: int, state: tuple[Law, jax.Array, jax.Array, jax.Array]) -> tuple[Any, ...]:
             law, place_sizes, slope_sizes, misfit = state
             scale = law.unit * jnp.exp(limited(matmul(features, law.slopes)))
             pull = scale * score
@@ -50,7 +50,7 @@ class Regression:
             step = _solve(2 * gram(v**2 + pull**2), ridge, slope)
             law = Law(outer, (law.slopes + step) * ~is_first, inner, law.unit * jnp.exp(step[0]))
             place_sizes = jnp.where(np.append(is_first, 0 * is_first), 1e3, place**2 + 1e-12)
-            # The first turn has one scale, for which the two shifts are the same, so it only starts the slopes.
+            # The first turn has one scale, which makes the two shifts the same, so it only starts the slopes.
             sizes = choose(turn == 0, broad, (place_sizes, law.slopes**2 / size + 1e-12))
             return law, *sizes, misfit
 

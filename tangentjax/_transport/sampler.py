@@ -87,7 +87,7 @@ class Sampler:
         region, every = Region.of(model.prior, init), np.arange(self.kernel.chains)
         low, high = (line.from_box(region.at(jnp.full(size, share))) for share in _QUARTILE)
         centre, spread = (low + high) / 2, jnp.abs(high - low) / 1.5
-        # A vague scale makes the rest hard to move, so in every other chain the small sites start near the middle.
+        # A vague scale makes the rest hard to move, so in half the chains small sites start near the middle.
         near = np.where(every % 2, np.geomspace(0.5, 1e-2, count)[every * 5 % count], 1).astype(init.dtype)
         is_small = np.repeat(terms.sizes, terms.sizes) <= self.warmup.fitter.small_site
         y = centre + spread * jnp.where(is_small, near[:, None], 1) * jax.random.normal(key, (count, size))
@@ -127,7 +127,8 @@ class Sampler:
             ladder=Ladder.empty(self.weighing.records, count),
             results=Results(
                 jnp.full(MOST_STRATA, -jnp.inf),
-                *jnp.zeros((2, MOST_STRATA)),
+                jnp.zeros(MOST_STRATA),
+                jnp.zeros(MOST_STRATA),
                 jax.vmap(lambda: unknown, axis_size=MOST_STRATA)(),
             ),
         )
@@ -154,7 +155,7 @@ class Sampler:
                 leg_key, evaluator, space, (chains, tuning), course.leg, allowance, window
             )
             window = travelled.window
-            course = _after(course, travelled._replace(window=None))  # type: ignore[arg-type]
+            course = _after(course, travelled._replace(window=None))
             course, store = self._digest(course, store, window, line, evaluator.model.coordinates, terms)
             watch(Journey(course, store))
             return course, store, window

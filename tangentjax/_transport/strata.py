@@ -35,7 +35,7 @@ class Strata(NamedTuple):
     @classmethod
     def of(cls, means: jax.Array, variances: jax.Array) -> "Strata":
         """From each chain's moments, with the largest group first. Too many groups are left as one."""
-        # Chains that mix slowly differ by more than their own variances, and near neighbours show by how much.
+        # Chains that mix slowly differ by more than their own variances, and neighbours show by how much.
         standard = (means - means.mean(0)) / jnp.sqrt(variances.mean(0))
         distances = (standard**2).sum(1) - 2 * matmul(standard, standard.T) + (standard**2).sum(1)[:, None]
         neighbours = means[jnp.argsort(distances, 1)[:, _NEIGHBOUR]]

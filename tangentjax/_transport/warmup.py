@@ -68,12 +68,12 @@ class Warmup:
         return choose(is_over, course, course.then(Task.EXPLORE, records)), is_over
 
     def _are_ahead(self, weights: jax.Array, window: Window) -> jax.Array:
-        """For each chain, whether its rough log mass is near the median, and no other is far ahead in density too."""
+        """For each chain, whether its rough log mass is not low, nor its density far behind with it."""
         points, size = window.points, window.points.y.shape[2]
         height = jnp.nan_to_num(_mean(weights, points.log_density), nan=-jnp.inf, neginf=-jnp.inf)
         squares, gap = _mean(weights, points.score**2), self.lag + 2 * math.sqrt(size) + size / 10
         stiffness = squares / jnp.nanmedian(squares, 0)
-        # A chain that hardly moves seems to fill a great volume, unless the mean is taken before the logarithm.
+        # A chain that hardly moves seems to fill a great volume, unless the mean comes before the log.
         low, high = (height - size / 2 * x for x in (jnp.log(stiffness.mean(1)), jnp.log(stiffness).mean(1)))
         low = jnp.where(jnp.isfinite(low), low, -jnp.inf)
         is_behind = (jnp.minimum(height[:, None] - height, low[:, None] - low) > gap).any(0)
@@ -95,9 +95,9 @@ class Warmup:
         is_usual &= was_apart | (tuning.own > self.stuck)
         is_usual = jnp.where(is_usual.sum() >= len(keeps) // 2, is_usual, keeps)
         each = (weights[:, None] * is_usual / is_usual.sum()).ravel()
-        rows = (jnp.where(each[:, None] > 0, x.reshape(-1, size), 0) for x in (points.y, points.score))
+        y, score = (jnp.where(each[:, None] > 0, x.reshape(-1, size), 0) for x in (points.y, points.score))
         is_curved = course.level >= self.linear_windows
-        transport, extent = self.fitter.fit(transport, Scored(*rows, each), terms.sizes, is_curved)
+        transport, extent = self.fitter.fit(transport, Scored(y, score, each), terms.sizes, is_curved)
 
         drifts = among(self._drift(window, course), is_usual)
         is_steady = jnp.abs(drifts.mean()) < 0.5 + 3 * drifts.std() / len(drifts) ** 0.5
