@@ -63,10 +63,8 @@ def choose(
             return usual
         raise ValueError(f"The model has {model.size:,} parameters. Beyond {MOST_FOR_THE_ATLAS}, {obstacle}")
 
-    count, (linear, calls) = (
-        num_samples or sampler.default_samples(model.size),
-        method.engine.linear.find(*frozen((evaluator, start))),
-    )
+    count = num_samples or sampler.default_samples(model.size)
+    linear, calls = method.engine.linear.find(*frozen((evaluator, start)))
     marginal = Marginal(linear, model.size)
     if linear and (
         saved == MARGINAL or (saved is None and cap >= (marginal.price + 1) * (count + _LEAST_MARGINALS))

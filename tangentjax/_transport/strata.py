@@ -33,8 +33,8 @@ class Strata(NamedTuple):
         )
 
     @classmethod
-    def of(cls, means: jax.Array, variances: jax.Array) -> "Strata":
-        """From each chain's moments, with the largest group first. Too many groups are left as one."""
+    def of(cls, means: jax.Array, variances: jax.Array) -> tuple["Strata", jax.Array]:
+        """From the chains' moments, largest first. Also says if there are too many, which stay as one."""
         # Chains that mix slowly differ by more than their own variances, and neighbours show by how much.
         standard = (means - means.mean(0)) / jnp.sqrt(variances.mean(0))
         distances = (standard**2).sum(1) - 2 * matmul(standard, standard.T) + (standard**2).sum(1)[:, None]
@@ -53,7 +53,7 @@ class Strata(NamedTuple):
         offsets = jnp.where(np.arange(MOST_STRATA)[:, None] < number, centres - centres[0], 0)
         deviations = jnp.sqrt(variances.mean(0))
         metric = jnp.where(jnp.abs(offsets).max(0) > _SEPARATION * deviations / 2, 1 / deviations, 0)
-        return cls(offsets * metric, centres[0], metric, number, jnp.int32(0))
+        return cls(offsets * metric, centres[0], metric, number, jnp.int32(0)), leads.sum() > MOST_STRATA
 
     def place(self, y: jax.Array) -> jax.Array:
         nearness = 2 * matmul(self.centres, (y - self.origin) * self.metric) - (self.centres**2).sum(1)

@@ -79,6 +79,15 @@ class Warmup:
         is_behind = (jnp.minimum(height[:, None] - height, low[:, None] - low) > gap).any(0)
         return jnp.isfinite(low) & ~is_behind & ~(high < jnp.nanmedian(high) - gap)
 
+    def _are_usual(
+        self, means: jax.Array, variances: jax.Array, height: jax.Array, keeps: jax.Array, moves: jax.Array
+    ) -> jax.Array:
+        """A few strays would spoil the map for all. They keep their own steps, and may become strata."""
+        squares, heights = (means - jnp.median(means, 0)) ** 2, (height - jnp.median(height)) ** 2
+        is_usual = keeps & moves & (squares <= self.stray**2 * jnp.median(variances + 2 * squares, 0)).all(1)
+        is_usual &= heights <= self.stray**2 * (means.shape[1] / 2 + jnp.median(heights))
+        return jnp.where(is_usual.sum() >= len(keeps) // 2, is_usual, keeps)
+
     @stage
     def adapted(self, course: Course, window: Window, terms: Terms) -> Course:
         """Refits the map to the last leg, and then goes on warming up, or divides the space, or settles."""
@@ -86,14 +95,9 @@ class Warmup:
         weights, size, was_apart = _recent(window, course), len(course.strata.origin), course.leg.apart
         keeps, means = self._are_ahead(weights, window), _mean(weights, points.y)
         means, variances = among((means, _mean(weights, (points.y - means) ** 2)), keeps)
-        # A few strays would spoil the map for all. They go on with their own steps, and may become strata.
-        squares = (means - jnp.median(means, 0)) ** 2
-        height = _mean(weights, points.log_density)
-        is_usual = keeps & (squares <= self.stray**2 * jnp.median(variances + 2 * squares, 0)).all(1)
-        heights = (height - jnp.median(height)) ** 2
-        is_usual &= heights <= self.stray**2 * (size / 2 + jnp.median(heights))
-        is_usual &= was_apart | (tuning.own > self.stuck)
-        is_usual = jnp.where(is_usual.sum() >= len(keeps) // 2, is_usual, keeps)
+        is_usual = self._are_usual(
+            means, variances, _mean(weights, points.log_density), keeps, was_apart | (tuning.own > self.stuck)
+        )
         each = (weights[:, None] * is_usual / is_usual.sum()).ravel()
         y, score = (jnp.where(each[:, None] > 0, x.reshape(-1, size), 0) for x in (points.y, points.score))
         is_curved = course.level >= self.linear_windows
@@ -119,13 +123,14 @@ class Warmup:
             records < jnp.maximum(course.leg.records * ~was_apart / 2, 4)
         )
 
-        is_whole = course.strata.number == 1
-        divided = course._replace(strata=Strata.of(means, variances), origin=ensemble)
+        is_whole, (strata, is_crowded) = course.strata.number == 1, Strata.of(means, variances)
+        divided = course._replace(strata=strata, origin=ensemble)
         most_steps = jnp.clip(
             (course.limit - course.spent) // (terms.price * self.least_trajectories), 1, self.most_steps
         )
         tuning = tuning._replace(own=jnp.ones_like(own), most_steps=jnp.int32(most_steps))
-        settling = course._replace(ensemble=Ensemble(among(chains, is_usual), tuning, transport))
+        # Modes that are too many to weigh keep their chains, whose disagreement then flags the run.
+        settling = course._replace(ensemble=Ensemble(among(chains, is_usual | is_crowded), tuning, transport))
         settling = settling.then(Task.SETTLE, self.settling)
         last = choose(
             is_whole & ~was_apart & (divided.strata.number > 1), self.entered(divided, terms), settling
