@@ -47,7 +47,7 @@ def test_a_fitted_map_is_invertible_and_undoes_a_funnel_of_blocks():
     z = jax.vmap(transport.inverse)(y[1024:])
     again, log_det = jax.vmap(transport.forward)(z)
     np.testing.assert_allclose(again, y[1024:], atol=1e-9)
-    assert log_det[0] == pytest.approx(np.linalg.slogdet(jax.jacfwd(transport.forward)(z[0])[0])[1])
+    assert log_det[0] == pytest.approx(np.linalg.slogdet(jax.jacrev(transport.forward)(z[0])[0])[1])
     # The Kullback-Leibler divergence. Without the blocks it would be 125, and without the hub about 50.
     assert (jax.vmap(log_density)(y[1024:]) + log_det - log_normal(z)).mean() < 5
 

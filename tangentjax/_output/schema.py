@@ -104,10 +104,10 @@ NAMES: dict[type, str] = {
     Store: "theta owner time",
     # Their map
     Transport: "low_rank local hubs",
-    LowRank: "centre scale axes stretch",
+    LowRank: "centre scale axes stretch columns",
     maps.Local: "is_used pairs skew",
     Pairs: "parents law",
-    Hubs: "places skew law",
+    Hubs: "places skew law columns",
     Skew: "centre unit lean",
     Law: "outer slopes inner unit",
 }

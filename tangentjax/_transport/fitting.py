@@ -51,7 +51,7 @@ class Fitter:
         return Transport(
             LowRank.identity(size, min(self.rank, size)),
             jax.vmap(lambda: Local.identity(size), axis_size=self.pair_layers)(),
-            Hubs(index, Skew(centre[index], spread[index], jnp.zeros(len(index))), law),
+            Hubs.of(index, Skew(centre[index], spread[index], jnp.zeros(len(index))), law),
         )
 
     def fit(
@@ -122,7 +122,7 @@ class Fitter:
         index = jnp.int32(jnp.where(is_used, index, len(is_small)))
         is_hub = jnp.zeros(len(is_small), bool).at[index].set(True, mode="drop")
         plain = Law.constant(draws.mean(draws.x), jnp.where(is_hub, 1, draws.scale), count + 1)
-        return Hubs(index, skew, self._laws(draws, features, is_curved & ~is_hub, plain))
+        return Hubs.of(index, skew, self._laws(draws, features, is_curved & ~is_hub, plain))
 
     def _offsets(self, sizes: tuple[int, ...]) -> np.ndarray:
         """From a parameter to those that may be its parent: its neighbours, and its like in another site."""

@@ -30,7 +30,8 @@ def fit(draws: Scored, rank: int) -> tuple[LowRank, jax.Array]:
     middle = _power(matmul(matmul(half, spread), half), 0.5)
     variances, turn = eigh(matmul(matmul(inverse_half, middle), inverse_half))
     stretch = jnp.sqrt(jnp.maximum(variances, _RIDGE**2))
-    layer = LowRank(centre, scale, matmul(turn.T, axes), stretch)
+    axes = matmul(turn.T, axes)
+    layer = LowRank(centre, scale, axes, stretch, axes.T)
     z = x + matmul(matmul(along[0], turn) * (1 / stretch - 1), layer.axes)
     # What the fit leaves has the eigenvalues of `middle`.
     return layer, jnp.sqrt(jnp.maximum((z**2).sum(0).max(), eigh(middle)[0][-1]).clip(1))

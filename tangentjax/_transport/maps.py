@@ -5,7 +5,6 @@ is linear in the number of parameters. Every method takes one point.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,9 +12,23 @@ import jax.numpy as jnp
 
 from tangentjax._core.linalg import matmul
 
-Dot = Callable[[jax.Array], jax.Array]
 _MOST_LOG_SCALE = 5.0  # by which other parameters can change a scale, so that far tails stay finite
 _NEWTON_STEPS = 7
+
+
+@jax.custom_vjp
+def _product(vector: jax.Array, matrix: jax.Array, transposed: jax.Array) -> jax.Array:
+    """`vector @ matrix`, for a constant matrix that is held both ways round.
+
+    On a CPU, XLA would transpose it anew at each step, which is slow and fragments the heap by gigabytes.
+    """
+    return matmul(vector, matrix)
+
+
+_product.defvjp(
+    lambda vector, matrix, transposed: (matmul(vector, matrix), transposed),
+    lambda transposed, change: (matmul(change, transposed), None, None),
+)
 
 
 def limited(log_scale: jax.Array) -> jax.Array:
@@ -73,14 +86,14 @@ class Law(NamedTuple):
         zeros = jnp.zeros((features, len(centre)))
         return cls(zeros.at[0].set(centre), zeros, zeros, unit)
 
-    def forward(self, v: jax.Array, dot: Dot) -> tuple[jax.Array, jax.Array]:
-        """`dot` takes the product of coefficients with the features."""
-        log_scale = limited(dot(self.slopes))
-        y = dot(self.outer) + self.unit * jnp.exp(log_scale) * (v + dot(self.inner))
+    def forward(self, v: jax.Array, terms: list[jax.Array]) -> tuple[jax.Array, jax.Array]:
+        """`terms` are the three products with the features."""
+        outer, log_scale, inner = terms[0], limited(terms[1]), terms[2]
+        y = outer + self.unit * jnp.exp(log_scale) * (v + inner)
         return y, log_scale.sum() + jnp.log(self.unit).sum()
 
-    def inverse(self, y: jax.Array, dot: Dot) -> jax.Array:
-        return (y - dot(self.outer)) * jnp.exp(-limited(dot(self.slopes))) / self.unit - dot(self.inner)
+    def inverse(self, y: jax.Array, terms: list[jax.Array]) -> jax.Array:
+        return (y - terms[0]) * jnp.exp(-limited(terms[1])) / self.unit - terms[2]
 
 
 class Hubs(NamedTuple):
@@ -89,19 +102,23 @@ class Hubs(NamedTuple):
     places: jax.Array  # (features - 1,): s in a slot that is not used
     skew: Skew  # of the hubs
     law: Law  # which leaves the hubs as they are
+    columns: jax.Array  # (3, s, features - 1): the transposes of its coefficients
+
+    @classmethod
+    def of(cls, places: jax.Array, skew: Skew, law: Law) -> "Hubs":
+        return cls(places, skew, law, jnp.stack([rows[1:].T for rows in law[:3]]))
+
+    def _terms(self, at_hubs: jax.Array) -> list[jax.Array]:
+        return [rows[0] + _product(at_hubs, rows[1:], self.columns[i]) for i, rows in enumerate(self.law[:3])]
 
     def forward(self, v: jax.Array) -> tuple[jax.Array, jax.Array]:
         at_hubs = v.at[self.places].get(fill_value=0)
-        (y, log_det), (own, more) = self.law.forward(v, _dot(at_hubs)), self.skew.forward(at_hubs)
+        (y, log_det), (own, more) = self.law.forward(v, self._terms(at_hubs)), self.skew.forward(at_hubs)
         return y.at[self.places].set(own, mode="drop"), log_det + more
 
     def inverse(self, y: jax.Array) -> jax.Array:
         at_hubs = self.skew.inverse(y.at[self.places].get(fill_value=0))
-        return self.law.inverse(y, _dot(at_hubs)).at[self.places].set(at_hubs, mode="drop")
-
-
-def _dot(at_hubs: jax.Array) -> Dot:
-    return lambda rows: rows[0] + matmul(at_hubs, rows[1:])
+        return self.law.inverse(y, self._terms(at_hubs)).at[self.places].set(at_hubs, mode="drop")
 
 
 class Pairs(NamedTuple):
@@ -119,16 +136,16 @@ class Pairs(NamedTuple):
         """The last is a hinge, since a parent often matters in one of its tails only."""
         return jnp.ones_like(parent), parent, jnp.sqrt(1 + parent**2) - 1.35
 
-    def _dot(self, x: jax.Array) -> Dot:
+    def _terms(self, x: jax.Array) -> list[jax.Array]:
         at_parents = x.at[self.parents].get(mode="promise_in_bounds", wrap_negative_indices=False)
         _, slope, hinge = self.features(at_parents)
-        return lambda rows: rows[0] + rows[1] * slope + rows[2] * hinge
+        return [rows[0] + rows[1] * slope + rows[2] * hinge for rows in self.law[:3]]
 
     def forward(self, v: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return self.law.forward(v, self._dot(v))
+        return self.law.forward(v, self._terms(v))
 
     def inverse(self, y: jax.Array) -> jax.Array:
-        return self.law.inverse(y, self._dot(y))
+        return self.law.inverse(y, self._terms(y))
 
 
 class Local(NamedTuple):
@@ -162,13 +179,14 @@ class LowRank(NamedTuple):
     scale: jax.Array  # (s,)
     axes: jax.Array  # (rank, s)
     stretch: jax.Array  # (rank,)
+    columns: jax.Array  # the transpose of `axes`
 
     @classmethod
     def identity(cls, size: int, rank: int) -> "LowRank":
-        return cls(jnp.zeros(size), jnp.ones(size), jnp.eye(rank, size), jnp.ones(rank))
+        return cls(jnp.zeros(size), jnp.ones(size), jnp.eye(rank, size), jnp.ones(rank), jnp.eye(size, rank))
 
     def _stretched(self, z: jax.Array, stretch: jax.Array) -> jax.Array:
-        return z + matmul((stretch - 1) * matmul(self.axes, z), self.axes)
+        return z + _product((stretch - 1) * _product(z, self.columns, self.axes), self.axes, self.columns)
 
     def forward(self, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         log_det = jnp.log(self.scale).sum() + jnp.log(self.stretch).sum()
