@@ -40,7 +40,7 @@ from tangentjax._surrogate.network.network import Network
 from tangentjax._target.space.domain import Domain
 from tangentjax._transport import maps
 from tangentjax._transport.bridge import Bridge, Ladder
-from tangentjax._transport.course import Course, Ensemble, Results, Tally
+from tangentjax._transport.course import Course, Ensemble, Results, Tally, Waves
 from tangentjax._transport.hamiltonian import Leg, Point, Tuning
 from tangentjax._transport.maps import Hubs, Law, LowRank, Pairs, Skew, Transport
 from tangentjax._transport.sampler import Journey
@@ -89,8 +89,9 @@ NAMES: dict[type, str] = {
     ErrorCurve: "share squared_error",
     # The chains
     Journey: "course store",
-    Course: "task leg legs turn level ensemble origin strata settled is_heavy calls limit "
+    Course: "task leg legs turn level ensemble origin strata waves is_heavy calls limit "
     "warm_limit tally ladder results",
+    Waves: "starts done settled",
     Leg: "records spacing beta rate apart braking direct",
     Ensemble: "chains tuning transport",
     Point: "y log_density score",

@@ -66,6 +66,14 @@ class Results(NamedTuple):
     precision: Precision
 
 
+class Waves(NamedTuple):
+    """The exploration's restarts."""
+
+    starts: jax.Array  # (waves, chains, s)
+    done: jax.Array
+    settled: jax.Array  # starts that came to rest
+
+
 class Course(NamedTuple):
     task: jax.Array
     leg: Leg
@@ -75,7 +83,7 @@ class Course(NamedTuple):
     ensemble: Ensemble
     origin: Ensemble  # from which each stratum starts
     strata: Strata
-    settled: jax.Array  # chains that the exploration left at rest
+    waves: Waves
     is_heavy: jax.Array  # (layout.size,): whether the prior's tail is
     calls: Calls
     limit: jax.Array  # on the evaluations, by the end of the present stratum

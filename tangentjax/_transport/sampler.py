@@ -16,7 +16,7 @@ from tangentjax._search.region import Region
 from tangentjax._target.model import Model
 from tangentjax._target.space.coordinates import Coordinates
 from tangentjax._transport.bridge import Ladder
-from tangentjax._transport.course import Course, Ensemble, Results, Tally, Task, Terms
+from tangentjax._transport.course import Course, Ensemble, Results, Tally, Task, Terms, Waves
 from tangentjax._transport.drawing import Drawing
 from tangentjax._transport.hamiltonian import Hamiltonian, Leg, Point, Travelled, Tuning, Window
 from tangentjax._transport.line import Line
@@ -90,8 +90,9 @@ class Sampler:
         # A vague scale makes the rest hard to move, so in half the chains small sites start near the middle.
         near = np.where(every % 2, np.geomspace(0.5, 1e-2, count)[every * 5 % count], 1).astype(init.dtype)
         is_small = np.repeat(terms.sizes, terms.sizes) <= self.warmup.fitter.small_site
-        y = centre + spread * jnp.where(is_small, near[:, None], 1) * jax.random.normal(key, (count, size))
-        beta, is_given = self.warmup.coldest ** jnp.linspace(1, 0, count), np.zeros(count, bool)
+        normal = jax.random.normal(key, (self.warmup.num_waves(model.operations), count, size))
+        starts = centre + spread * jnp.where(is_small, near[:, None], 1) * normal
+        y, beta, is_given = starts[0], self.warmup.betas(count), np.zeros(count, bool)
         if base is not None:
             weights = jnp.ones(len(base.points)) if base.weights is None else base.weights
             init, is_given = base.points[stratified_indices(key, weights, count)], every % 4 > 0
@@ -118,7 +119,7 @@ class Sampler:
             ensemble=ensemble,
             origin=ensemble,
             strata=Strata.whole(size),
-            settled=none,
+            waves=Waves(starts, none, none),
             is_heavy=are_heavy(model, line.to_box(centre)[0]),
             calls=Calls.none(),
             limit=jnp.int32(terms.evaluations),

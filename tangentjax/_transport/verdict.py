@@ -60,7 +60,7 @@ def conclude(course: Course, store: Store, terms: Terms, num_samples: int) -> Dr
         "gradients, by reverse-mode autodiff",
         log_evidence=total,
         log_evidence_error=error,
-        search_reach=1 - 0.05 ** (1 / course.settled.astype(float)),
+        search_reach=1 - 0.05 ** (1 / course.waves.settled.astype(float)),
         num_modes=(modes > 0).sum(),
         mode_shares=jnp.pad(modes, (0, MOST_MODES - MOST_STRATA)),
         ess=1 / (variance + between),

@@ -9,7 +9,7 @@ from tangentjax._core.stages import stage
 from tangentjax._core.trees import choose, settings
 from tangentjax._transport.course import Course, Ensemble, Task, Terms, among
 from tangentjax._transport.fitting import Fitter, Scored
-from tangentjax._transport.hamiltonian import Tuning, Window
+from tangentjax._transport.hamiltonian import Point, Tuning, Window
 from tangentjax._transport.strata import MOST_STRATA, Strata
 
 
@@ -31,7 +31,9 @@ class Warmup:
     coldest: float = 1e-6  # beta, from which to 1 the chains' starts are spread
     exploring_records: int = 20
     least_steps: int = 8  # of an exploring trajectory
-    most_exploring: int = 12  # legs
+    most_exploring: int = 12  # legs of a wave
+    most_waves: int = 8  # of starts
+    wave_work: float = 100_000  # which the waves times the operations of a call stay within
     windows: tuple[int, ...] = (8, 8, 16, 16, 32, 64)  # trajectories
     linear_windows: int = 1  # whose draws are too far from the posterior to show its curvature
     most_adapting: int = 20  # legs, since a window is repeated while the chains drift
@@ -48,6 +50,12 @@ class Warmup:
         """The step size falls as the fourth root of the size (Beskos et al. 2013)."""
         return round(self.least_steps * max(size / 100, 1) ** 0.25)
 
+    def num_waves(self, operations: float) -> int:
+        return int(min(max(self.wave_work / (1 + operations), 1), self.most_waves))
+
+    def betas(self, count: int) -> jax.Array:
+        return self.coldest ** jnp.linspace(1, 0, count)
+
     def _drift(self, window: Window, course: Course) -> jax.Array:
         """Each chain's, from the first half of a leg to the second, in deviations of the log density."""
         index, half = jnp.arange(len(window.log_ratio)), course.leg.records // 2
@@ -58,14 +66,36 @@ class Warmup:
 
     @stage
     def explored(self, course: Course, window: Window, terms: Terms) -> tuple[Course, jax.Array]:
-        """Also says whether the exploration is over. The first leg anneals, so it never is the last."""
-        drift = jnp.abs(self._drift(window, course))
-        is_poor = course.affordable(course.warm_limit // 2, terms) < self.exploring_records / 2
-        is_over = (jnp.quantile(drift, 0.75) < 2) | is_poor | (course.turn + 1 >= self.most_exploring)
-        is_over &= course.turn > 0
-        course = course._replace(settled=(drift < 3).sum(dtype=jnp.int32))
-        records = jnp.clip(course.affordable(course.warm_limit // 2, terms), 4, self.exploring_records)
-        return choose(is_over, course, course.then(Task.EXPLORE, records)), is_over
+        """Also says whether the exploration is over. A wave's first leg anneals, so it never is the last."""
+        drift, waves = jnp.abs(self._drift(window, course)), course.waves
+        affordable = course.affordable(course.warm_limit // 2, terms)
+        is_poor = affordable < self.exploring_records / 2
+        has_ended = (jnp.quantile(drift, 0.75) < 2) | is_poor | (course.turn + 1 >= self.most_exploring)
+        has_ended &= course.turn > 0
+        done = waves.done + has_ended
+        is_over = has_ended & ((done >= len(waves.starts)) | (course.spent > course.warm_limit // 4))
+        restarted, is_kept = self._restarted(course, window)
+        is_counted = (drift < 3) & has_ended & (is_over | ~is_kept)
+        waves = waves._replace(done=done, settled=waves.settled + is_counted.sum(dtype=jnp.int32))
+        course, records = course._replace(waves=waves), jnp.clip(affordable, 4, self.exploring_records)
+        anew = course._replace(ensemble=restarted).then(
+            Task.EXPLORE, records, beta=jnp.where(is_kept, 1, self.betas(len(drift)))
+        )
+        onward = choose(has_ended, anew._replace(turn=jnp.int32(0)), course.then(Task.EXPLORE, records))
+        return choose(is_over, course, onward), is_over
+
+    def _restarted(self, course: Course, window: Window) -> tuple[Ensemble, jax.Array]:
+        """The highest chain of each mode is kept, and the others take the next wave's starts."""
+        (chains, tuning, transport), weights = course.ensemble, _recent(window, course)
+        keeps, means = self._are_ahead(weights, window), _mean(weights, window.points.y)
+        strata, is_crowded = Strata.of(*among((means, _mean(weights, (window.points.y - means) ** 2)), keeps))
+        places = jax.vmap(strata.place)(means)
+        height = jnp.where(keeps, _mean(weights, window.points.log_density), -jnp.inf)
+        is_kept = keeps & (is_crowded | ~((places[:, None] == places) & (height[:, None] < height)).any(1))
+        y = course.waves.starts[jnp.minimum(course.waves.done + 1, len(course.waves.starts) - 1)]
+        fresh = Point(y, jnp.full(len(y), jnp.nan), jnp.zeros_like(y)), jnp.ones(len(y)), jnp.ones_like(y)
+        chains, own, stiffness = choose(is_kept, (chains, tuning.own, tuning.stiffness), fresh)
+        return Ensemble(chains, tuning._replace(own=own, stiffness=stiffness), transport), is_kept
 
     def _are_ahead(self, weights: jax.Array, window: Window) -> jax.Array:
         """For each chain, whether its rough log mass is not low, nor its density far behind with it."""
