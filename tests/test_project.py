@@ -22,6 +22,7 @@ STAGES = [
     "_refinement",
     "_linear",
     "_transport",
+    "_active",
     "_driver",
     "_output",
     "_api",

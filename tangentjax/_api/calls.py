@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from tangentjax._api import limits, regimes
 from tangentjax._api.assembly import assemble
+from tangentjax._api.learning import run_learner
 from tangentjax._api.normalising import Mass, normalised, weigh_prior
 from tangentjax._api.posterior import Posterior
 from tangentjax._api.recovery import (
@@ -36,7 +37,7 @@ from tangentjax._evaluation.evaluator import Evaluator
 from tangentjax._evaluation.rounding import check_rounding
 from tangentjax._geometry.base import Base
 from tangentjax._output.checkpoints import Attempt
-from tangentjax._posterior.diagnostics import ATLAS
+from tangentjax._posterior.diagnostics import ATLAS, EMULATOR
 from tangentjax._posterior.draws import Draws
 from tangentjax._projection.method import Projection, project
 from tangentjax._readers.base import read_base, read_weights
@@ -63,6 +64,7 @@ def sample(
     num_starts: int | None = None,
     max_evaluations: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    store: str | os.PathLike[str] | None = None,
     memory: float | None = None,
     mesh: jax.sharding.Mesh | None = None,
     progress: bool | None = None,
@@ -81,14 +83,15 @@ def sample(
         num_starts: A cap on the search's starts, one of which is `init`. A run that it cuts short is
             flagged. If left out, the search goes on until it stops finding mass.
         max_evaluations: A cap on `diagnostics.evaluations`. The run plans for it, and is flagged if it ends
-            before it is accurate.
+            before it is accurate. Up to 5,000, every call trains one emulator of the prediction.
         checkpoint: A file that the run keeps up to date, and from which the same call resumes.
+        store: A file that keeps every call of the model, from which any later run of it takes them free.
         memory: A budget in bytes, from which batch sizes follow.
         mesh: Devices over which to share the model's evaluations and the samples.
         progress: Whether to show progress. If left out, long runs on a terminal or in a notebook do.
     """
     key, num_samples = checks.key(key), checks.count_or_none("num_samples", num_samples)
-    method = _method(method, max_evaluations, checkpoint)
+    method = _method(method, max_evaluations, checkpoint, store)
     batcher = Batcher.create(memory, mesh)
     plan = Plan(_kernel(kernel), checks.count("num_base", num_base), _NUM_CHAINS, _WARMUP, None)
     num_starts = checks.count_or_none("num_starts", num_starts)
@@ -100,7 +103,7 @@ def sample(
         insist_for_foreign_code(model, (key, start), checkpoint)
         evaluator = Evaluator(model, batcher, max_evaluations is not None)
         regime, count = regimes.choose(
-            evaluator, start, method, max_evaluations, num_samples, checkpoint, num_starts
+            evaluator, start, method, max_evaluations, num_samples, checkpoint, num_starts, store
         )
         regimes.require(regime, evaluator, method, 0, count)
         spent = regimes.spent_on(regime, attempt)
@@ -112,7 +115,7 @@ def sample(
                 request = Request(
                     key, evaluator, start, None, cap, method, count, num_starts, init is not None
                 )
-                draws, atlas = regimes.solve(regime, request, report, checkpoint, attempt)
+                draws, atlas, model = _solve(regime, request, model, report, checkpoint, attempt, store)
                 status = faults(target)
             else:
                 chain_key, projection_key = jax.random.split(key)
@@ -147,6 +150,7 @@ def upsample(
     weights: Any = None,
     max_evaluations: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    store: str | os.PathLike[str] | None = None,
     memory: float | None = None,
     mesh: jax.sharding.Mesh | None = None,
     progress: bool | None = None,
@@ -163,12 +167,13 @@ def upsample(
         weights: One for each base point, where the base does not carry its own.
         max_evaluations: As for `sample`. The cost of a `Chain` counts towards it.
         checkpoint: As for `sample`.
+        store: As for `sample`.
         memory: As for `sample`.
         mesh: As for `sample`.
         progress: As for `sample`.
     """
     key, num_samples = checks.key(key), checks.count_or_none("num_samples", num_samples)
-    method = _method(method, max_evaluations, checkpoint)
+    method = _method(method, max_evaluations, checkpoint, store)
     batcher = Batcher.create(memory, mesh)
     _check_target(target)
     if isinstance(base, Tangents) and isinstance(method, Atlas) and method.exact:
@@ -184,7 +189,9 @@ def upsample(
         evaluator = Evaluator(model, batcher, max_evaluations is not None)
         placed = frozen(Base(refuse_outside(Fault.BASE_OUTSIDE, frozen(model), frozen(points)), own_weights))
         start = placed.points[0]
-        regime, count = regimes.choose(evaluator, start, method, max_evaluations, num_samples, checkpoint)
+        regime, count = regimes.choose(
+            evaluator, start, method, max_evaluations, num_samples, checkpoint, store=store
+        )
         regimes.require(regime, evaluator, method, len(points), count)
         spent = regimes.spent_on(regime, attempt).plus(Calls() if chain is None else chain._calls)
         cap = limits.evaluations(max_evaluations, evaluator, method, spent, regime.name)
@@ -194,7 +201,7 @@ def upsample(
         with Progress(progress) as report, explaining_failures(model, start):
             if isinstance(method, Atlas):
                 request = Request(key, evaluator, start, placed, cap, method, count)
-                draws, atlas = regimes.solve(regime, request, report, checkpoint, attempt)
+                draws, atlas, model = _solve(regime, request, model, report, checkpoint, attempt, store)
             else:
                 report("projecting", placed)
                 draws, atlas = project(key, evaluator, placed, frozen(method), count), None
@@ -275,6 +282,21 @@ def run_chain(
     return recovering(run, target, (key, init))
 
 
+def _solve(
+    regime: regimes.Regime,
+    request: Request,
+    model: Model,
+    progress: Progress,
+    checkpoint: str | os.PathLike[str] | None,
+    attempt: Attempt,
+    store: str | os.PathLike[str] | None,
+) -> tuple[Draws, Finished | None, Model]:
+    """Also gives the model that the posterior is to hold: `model`, or its emulator."""
+    if regime.name == EMULATOR:
+        return run_learner(request, progress, checkpoint, attempt, store)
+    return *regimes.solve(regime, request, progress, checkpoint, attempt), model
+
+
 def _with_base(target: Target, base: Any, weights: Any) -> tuple[Model, jax.Array, Any]:
     """The model, and the base's points and weights."""
     if not isinstance(base, Tangents):
@@ -322,11 +344,15 @@ def _announced(posterior: Posterior) -> Posterior:
     return posterior
 
 
-def _method(method: Any, max_evaluations: Any, checkpoint: Any) -> Atlas | Projection:
+def _method(method: Any, max_evaluations: Any, checkpoint: Any, store: Any) -> Atlas | Projection:
     if not isinstance(method, Atlas | Projection | None):
         raise TypeError(f"`method` must be tj.Atlas() or tj.Projection(), but is {method!r}.")
     if not isinstance(checkpoint, str | os.PathLike | None):
         raise TypeError(f'`checkpoint` must be the path of a file, such as "run.npz", but is {checkpoint!r}.')
+    if not isinstance(store, str | os.PathLike | None):
+        raise TypeError(f'`store` must be the path of a file, such as "calls.db", but is {store!r}.')
+    if store is not None and checkpoint is not None and os.path.abspath(store) == os.path.abspath(checkpoint):
+        raise ValueError("`store` and `checkpoint` are files of two kinds. Give each its own path.")
     if isinstance(method, Projection) and (max_evaluations is not None or checkpoint is not None):
         raise ValueError(
             "Projection runs in one pass whose cost the base sets, so it takes no `max_evaluations` or "

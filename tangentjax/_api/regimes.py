@@ -1,4 +1,4 @@
-"""Chooses how the default method runs: the atlas alone, the atlas on a marginal, or chains."""
+"""Chooses how the default method runs: the atlas alone, the atlas on a marginal, chains, or an emulator."""
 
 import dataclasses
 import os
@@ -12,6 +12,7 @@ from tangentjax._api.running import run_atlas, run_transport
 from tangentjax._core import checks
 from tangentjax._core.gradients import frozen
 from tangentjax._core.progress import Progress
+from tangentjax._core.stages import inside_trace
 from tangentjax._driver.finished import Finished
 from tangentjax._driver.options import Atlas
 from tangentjax._driver.request import Request
@@ -19,7 +20,7 @@ from tangentjax._evaluation.calls import Calls
 from tangentjax._evaluation.evaluator import Evaluator
 from tangentjax._linear.marginal import Marginal
 from tangentjax._output.checkpoints import Attempt, regime_in
-from tangentjax._posterior.diagnostics import ATLAS, CHAINS, MARGINAL
+from tangentjax._posterior.diagnostics import ATLAS, CHAINS, EMULATOR, MARGINAL
 from tangentjax._posterior.draws import Draws
 from tangentjax._projection.method import Projection
 from tangentjax._target.model import FEW_PARAMETERS
@@ -43,21 +44,26 @@ def choose(
     num_samples: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     num_starts: int | None = None,
+    store: str | os.PathLike[str] | None = None,
 ) -> tuple[Regime, int]:
     """Also returns the number of samples. A request that no regime can serve is refused."""
     model, usual = evaluator.model, (Regime(), num_samples or _USUAL_SAMPLES)
-    if (
-        isinstance(method, Projection)
-        or model.size <= FEW_PARAMETERS
-        or (saved := regime_in(checkpoint)) == ATLAS
-    ):
+    saved, cap = regime_in(checkpoint), checks.count_or_none("max_evaluations", cap) or np.inf
+    obstacle = _obstacle_to_learning(evaluator, start, method, num_starts, saved)
+    if obstacle and store is not None:
+        raise ValueError(f"The calls in a `store` train an emulator, {obstacle}, or leave `store` out.")
+    if isinstance(method, Projection) or saved == ATLAS:
+        return usual
+    if not obstacle and (store is not None or saved == EMULATOR or cap <= method.engine.learner.most_calls):
+        return Regime(EMULATOR), usual[1]
+    if model.size <= FEW_PARAMETERS:
         return usual
     if model.size > MOST_PARAMETERS:
         raise ValueError(
             f"The model has {model.size:,} parameters, and the most is {MOST_PARAMETERS:,}. Use a coarser "
             "field or a basis for it, or give `target.log_density` to NUTS."
         )
-    sampler, cap = method.engine.transport, checks.count_or_none("max_evaluations", cap) or np.inf
+    sampler = method.engine.transport
     if obstacle := _obstacle(evaluator, method, cap, num_starts):
         if model.size <= MOST_FOR_THE_ATLAS:
             return usual
@@ -71,6 +77,27 @@ def choose(
     ):
         return Regime(MARGINAL, marginal, calls), count
     return Regime(CHAINS, None, calls), count
+
+
+def _obstacle_to_learning(
+    evaluator: Evaluator,
+    start: jax.Array,
+    method: Atlas | Projection,
+    num_starts: int | None,
+    saved: str | None,
+) -> str | None:
+    model = evaluator.model
+    if inside_trace((model, start)):
+        return "which cannot be done under jit, grad, vmap or scan. Make the call outside them"
+    if isinstance(method, Projection) or method != Atlas(engine=method.engine) or num_starts is not None:
+        return "which has no options. Leave out `method` and `num_starts`"
+    if not model.callable_anywhere:
+        return "but `Tangents` make no calls. Give the target an `alpha`"
+    if model.size > FEW_PARAMETERS:
+        return f"which serves up to {FEW_PARAMETERS} parameters, not {model.size:,}. Fix some"
+    if saved not in (None, EMULATOR):
+        return "but the `checkpoint` is of a run without one. Give that another path"
+    return None
 
 
 def _obstacle(evaluator: Evaluator, method: Atlas, cap: float, num_starts: int | None) -> str | None:
@@ -94,6 +121,8 @@ def require(
     if regime.name == ATLAS or isinstance(method, Projection):
         return limits.require_all(evaluator, method, base_length, count)
     model = evaluator.model
+    if regime.name == EMULATOR:
+        return limits.require_samples(evaluator.batcher, count, model.size)
     evaluator.batcher.require(
         method.engine.transport.num_bytes(model.size, model.layout.size, count),
         f"Holding {count:,} samples of {model.layout.size:,} numbers",

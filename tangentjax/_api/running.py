@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from tangentjax._api.forecast import Forecast
 from tangentjax._api.recovery import insist_on_precision
 from tangentjax._chain import run as chains
 from tangentjax._chain.run import Chain, Plan
@@ -43,6 +44,7 @@ def run_atlas(
     checkpoint: str | os.PathLike[str] | None = None,
     attempt: Attempt | None = None,
     regime: str = ATLAS,
+    is_forecast: bool = True,
 ) -> tuple[Draws, Finished]:
     """`request` must be free of derivatives."""
     if _is_traced(request, checkpoint):
@@ -51,6 +53,7 @@ def run_atlas(
     file = None if checkpoint is None else Checkpoint(checkpoint, request, attempt or Attempt(), regime)
 
     unchecked = attempt is not None
+    forecast = Forecast(request.model, is_forecast and request.max_evaluations is None)
 
     def watch(run: Run) -> None:
         nonlocal unchecked
@@ -59,10 +62,13 @@ def run_atlas(
         if run.atlas is not None and unchecked:
             unchecked = False
             insist_on_precision(run.atlas.status, run.atlas.monitor.ledger.calls)
+        if forecast.is_due and (part := run.atlas.monitor.ledger if run.atlas else run.search) is not None:
+            forecast.after(int(part.calls.evaluations(request.model.size)))
         if progress.is_due():
             progress(_describe(run, request.model.size))
 
-    return phases.complete(request, Run() if file is None else file.resume(), watch)
+    with forecast.watching():
+        return phases.complete(request, Run() if file is None else file.resume(), watch)
 
 
 def run_transport(
@@ -71,8 +77,11 @@ def run_transport(
     if _is_traced(request, checkpoint):
         return _traced(journeys.complete, request)
     file = None if checkpoint is None else Checkpoint(checkpoint, request, attempt or Attempt(), CHAINS)
+    forecast = Forecast(request.model, request.max_evaluations is None)
 
     def watch(journey: Journey) -> None:
+        if forecast.is_due:
+            forecast.after(int(journey.course.spent))
         if file is not None:
             file.save(journey)
         if progress.is_due():

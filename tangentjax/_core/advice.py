@@ -65,6 +65,7 @@ _ADVICE: dict[Fault, list[str | tuple[str, str]]] = {
     Fault.CAPPED: [
         "A cap ended the run before its checks passed.",
         ("max_evaluations", "Raise `max_evaluations`."),
+        ("emulator", "An emulator takes up to 5,000 calls. A larger budget, without `store`, buys an atlas."),
         *((name, f"Raise `{name}`, or leave it out.") for name in CAPS),
         (
             "no cap",
@@ -79,6 +80,7 @@ _ADVICE: dict[Fault, list[str | tuple[str, str]]] = {
     Fault.SEARCH_UNFINISHED: [
         "The search had to stop while it was still finding new peaks, or before it could tell, so mass may "
         "be missing.",
+        ("emulator", "A best fit that is far worse than the noise allows counts as such."),
         ("num_starts", "Raise `num_starts`, or leave it out."),
         ("max_evaluations", "Raise `max_evaluations`, or narrow the prior."),
         ("not max_evaluations", "A narrower prior is easier to search."),
@@ -154,8 +156,12 @@ _ADVICE: dict[Fault, list[str | tuple[str, str]]] = {
 def advice(status: int, words: Collection[str]) -> tuple[str, ...]:
     """A message for each fault. No sentence comes twice."""
     facts, said, messages = set(words), set(), []
-    facts |= {"no cap"} if facts.isdisjoint((*CAPS, "max_evaluations")) else set()
-    facts |= {"callable"} if "Atlas" in facts and facts.isdisjoint(("Tangents", "max_evaluations")) else set()
+    facts |= {"no cap"} if facts.isdisjoint((*CAPS, "max_evaluations", "emulator")) else set()
+    facts |= (
+        {"callable"}
+        if "Atlas" in facts and facts.isdisjoint(("Tangents", "max_evaluations", "emulator"))
+        else set()
+    )
     for fault, parts in _ADVICE.items():
         if status & fault:
             pairs = (("", part) if isinstance(part, str) else part for part in parts)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from tangentjax._active.learner import Learner
 from tangentjax._core.trees import settings
 from tangentjax._driver.planning import Planner
 from tangentjax._driver.stopping import StoppingRule
@@ -38,6 +39,8 @@ class Engine:
     # For many parameters
     linear: Detector = Detector()
     transport: Sampler = Sampler()
+    # For few calls
+    learner: Learner = Learner()
 
     least_emulated: int = 25_000  # samples, below which a run has no surrogate but its charts
     # The search leaves the atlas this share of a budget, or what so many charts and values cost if that is

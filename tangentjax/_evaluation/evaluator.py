@@ -81,6 +81,8 @@ class Evaluator:
         point_bytes = extra_bytes + (derivatives.working_bytes(model, order) if order else model.call_bytes)
         if grain is not None and self.batcher.accelerated and not self.has_budget:
             grain = max(grain, min(grain * self.widening, self.saturating_bytes // point_bytes))
+        if grain is not None and model.is_foreign and not order:
+            grain = max(grain, 2 * model.workers - 1)  # which is rounded down to a power of two
         return self.batcher.batch_size(length, point_bytes, grain)
 
     def map(

@@ -1,5 +1,6 @@
 """The file from which a run resumes, which docs/file-format.md describes."""
 
+import functools
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -8,6 +9,9 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
+from tangentjax._active.densities import Known
+from tangentjax._active.process import Kernel
+from tangentjax._active.state import State
 from tangentjax._core import archive
 from tangentjax._core.trees import T
 from tangentjax._core.version import __version__
@@ -21,7 +25,7 @@ from tangentjax._posterior.diagnostics import ATLAS
 from tangentjax._tracing.precision import calls_back
 from tangentjax._transport.sampler import Journey
 
-R = TypeVar("R", Run, Journey)
+R = TypeVar("R", Run, Journey, State)
 
 FORMAT, VERSION = "tangentjax-checkpoint", 7
 _TRACED_BY = f"tangentjax {__version__} on JAX {jax.__version__}"
@@ -67,6 +71,13 @@ def _filled(blank: T, arrays: dict[str, np.ndarray]) -> T:
     return schema.rebuilt(blank, saved)
 
 
+def _lessons(_: dict[str, Any], arrays: dict[str, np.ndarray]) -> State:
+    blank: Any = np.zeros(())
+    kernel = Kernel(blank, blank) if "kernel/metrics" in arrays else None
+    state = State(Known(blank, blank, blank), blank, kernel=kernel)
+    return schema.rebuilt(state, lambda name, _: arrays[name] if arrays[name].ndim else arrays[name].item())
+
+
 class Checkpoint:
     """Keeps a file up to date with a run."""
 
@@ -86,8 +97,17 @@ class Checkpoint:
         resuming.refuse_overspent(self._request, found[0].course.calls)
         return journeys.reopen(self._request, *found[:2])
 
+    def resume_lessons(self, is_unchanged: Callable[[State], bool]) -> State | None:
+        if (found := self._read(_lessons, lambda state: 1 if is_unchanged(state) else None)) is None:
+            return None
+        state, budget, checks = found
+        resuming.refuse_overspent(self._request, Calls(state.spent))
+        return state._replace(spent=state.spent + checks.alpha * bool(self._request.budget > budget))
+
     def _read(
-        self, decode: Callable[[dict[str, Any], dict[str, np.ndarray]], R]
+        self,
+        decode: Callable[[dict[str, Any], dict[str, np.ndarray]], R],
+        check: Callable[[R], int | None] | None = None,
     ) -> tuple[R, int, Calls] | None:
         """The run, its budget, and the calls that it took to check the model."""
         if not self._path.exists():
@@ -115,7 +135,8 @@ class Checkpoint:
         finished = isinstance(run, Run) and run.atlas is not None and not run.atlas.monitor.running
         # Foreign code can depend on files and on other processes, which no digest sees.
         checked = bool(differing) or (calls_back(model) and not finished)
-        calls = resuming.check_saved_density(self._request.evaluator, run) if checked else 0
+        check = check or functools.partial(resuming.check_saved_density, self._request.evaluator)
+        calls = check(run) if checked else 0
         if calls is None:
             raise self._refusal([identity.PRIOR] * (identity.PRIOR in differing) + [identity.MODEL])
         return run, budget, Calls(calls)
@@ -127,6 +148,13 @@ class Checkpoint:
         )
 
     def save(self, run: Run | Journey) -> None:
+        parts = [name for name, part in run._asdict().items() if part is not None]
+        self._write(parts, {name: trimmed(leaf) for name, leaf in schema.arrays_of(run).items()})
+
+    def save_lessons(self, state: State) -> None:
+        self._write(["lessons"], schema.arrays_of(state))
+
+    def _write(self, parts: list[str], arrays: dict[str, Any]) -> None:
         header = {
             "format": FORMAT,
             "version": VERSION,
@@ -134,12 +162,10 @@ class Checkpoint:
             "traced_by": _TRACED_BY,
             "attempt": self._attempt,
             "regime": self._regime,
-            "parts": [name for name, part in run._asdict().items() if part is not None],
+            "parts": parts,
             "evaluations": int(self._request.budget),
         }
-        archive.write(
-            self._path, header, {name: trimmed(leaf) for name, leaf in schema.arrays_of(run).items()}
-        )
+        archive.write(self._path, header, arrays)
 
     def _decode(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Run:
         if header["version"] < VERSION:

@@ -9,6 +9,9 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+from tangentjax._active.densities import Known
+from tangentjax._active.process import Kernel
+from tangentjax._active.state import State as Lessons
 from tangentjax._core.trees import PyTree, T
 from tangentjax._driver.ledger import Ledger
 from tangentjax._driver.monitor import Monitor
@@ -87,6 +90,10 @@ NAMES: dict[type, str] = {
     Ledger: "calls refinement draws sites charts probes audit",
     Training: "examples trained_on curve barred level",
     ErrorCurve: "share squared_error",
+    # Active learning
+    Lessons: "calls=known particles beta floor kernel turn spent audits recalled searched skipped reviews",
+    Known: "theta predictions log_fit",
+    Kernel: "metrics log_scales",
     # The chains
     Journey: "course store",
     Course: "task leg legs turn level ensemble origin strata waves is_heavy calls limit "

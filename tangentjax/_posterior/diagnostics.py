@@ -11,7 +11,7 @@ from tangentjax._core.status import Fault, flag
 from tangentjax._core.trees import is_traced, record, static
 
 # The regimes of the default method. Files hold these words.
-ATLAS, MARGINAL, CHAINS = "atlas", "marginal", "chains"
+ATLAS, MARGINAL, CHAINS, EMULATOR = "atlas", "marginal", "chains", "emulator"
 MOST_MODES = 64  # whose shares are kept
 _LEAST_ESS_SHARE = 0.15
 _AMPLE_ESS = 15_000

@@ -1,24 +1,26 @@
 """A model in foreign code, which JAX can call but not differentiate."""
 
+import contextlib
 import dataclasses
+import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tangentjax._core import foreign
+from tangentjax._core import checks, foreign
 from tangentjax._core.trees import PyTree
-from tangentjax._target import quantities
+from tangentjax._target import pools, quantities
 from tangentjax._tracing.fingerprint import ByIdentity, hashable
 
 
 class BlackBox:
     """Makes an `alpha` or a log likelihood from a function that is not JAX: NumPy, SciPy or compiled code.
 
-    Its derivatives are taken by finite differences, within the bounds.
+    Its derivatives, where a run needs them, are taken by finite differences within the bounds.
 
     Args:
         function: Gets the parameters as NumPy arrays, one point at a time. Where the model is undefined it
@@ -28,15 +30,26 @@ class BlackBox:
         pool: Anything with a `map`, through which each batch of points is sent: a pool of multiprocessing
             or MPI, an executor of `concurrent.futures`, or a Dask client. It must be able to pickle
             `function`.
+        workers: How many calls the pool runs at once. If left out, what the pool tells, or else 32.
     """
 
-    __slots__ = ("_function", "_pool", "_shapes", "_units")
+    __slots__ = ("_function", "_pool", "_shapes", "_units", "_workers")
 
-    def __init__(self, function: Callable[[Any], Any], like: PyTree = None, *, pool: Any = None) -> None:
+    def __init__(
+        self,
+        function: Callable[[Any], Any],
+        like: PyTree = None,
+        *,
+        pool: Any = None,
+        workers: int | None = None,
+    ) -> None:
         if not callable(function):
             raise TypeError(f"BlackBox wraps a function, not {type(function).__name__}.")
         if pool is not None and not callable(getattr(pool, "map", None)):
             raise TypeError(f"`pool` must have a `map`, as multiprocessing.Pool(4) does, but is {pool!r}.")
+        if pool is None and checks.count_or_none("workers", workers) not in (None, 1):
+            raise ValueError("`workers` is the width of a pool, and starts none. Give `pool` too.")
+        self._workers = checks.count_or_none("workers", workers)
         like = quantities.read("like", 0.0 if like is None else like)
         self._function, self._pool, self._units = function, pool, like.units
         self._shapes = jax.tree.map(
@@ -52,11 +65,11 @@ class BlackBox:
             self._shapes,
         )
         parameters = jax.tree.map(jnp.asarray, parameters)
-        batch = _Batch(self, shapes, jax.tree.leaves(parameters)[0].ndim)
+        batch = Batch(self, shapes, jax.tree.leaves(parameters)[0].ndim)
         return jax.pure_callback(batch, shapes, parameters, vmap_method="broadcast_all")
 
 
-class _Batch:
+class Batch:
     """One callback for all the points of any nest of `vmap`. Equal ones share compiled code."""
 
     is_foreign = True
@@ -68,13 +81,18 @@ class _Batch:
         # A bound method is a new object at each mention, while equal objects may hold different state.
         identity = ByIdentity(getattr(function, "__self__", function)), getattr(function, "__name__", None)
         outputs = tuple(jax.tree.leaves(shapes)), jax.tree.structure(shapes), repr(box._units)
-        self._key = identity, hashable(getattr(function, "__func__", None)), ByIdentity(box._pool), outputs
+        self.pool, where = box._pool, (ByIdentity(box._pool), box._workers)
+        self._key = identity, hashable(getattr(function, "__func__", None)), where, outputs
+
+    @property
+    def workers(self) -> int:
+        return self._box._workers or pools.workers_of(self.pool)
 
     def __hash__(self) -> int:
         return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Batch) and (self._key, self._rank) == (other._key, other._rank)
+        return isinstance(other, Batch) and (self._key, self._rank) == (other._key, other._rank)
 
     def __call__(self, parameters: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, parameters))
@@ -91,23 +109,23 @@ class _Batch:
         # A row of NaN pads a batch, and is never sent.
         places = [index for index in np.ndindex(axes) if not any(np.isnan(x[index]).any() for x in leaves)]
         tasks = [
-            _Task(
+            Task(
                 self._box._function, jax.tree.unflatten(structure, [np.array(leaf[index]) for leaf in leaves])
             )
             for index in places
         ]
-        # A pool's iterator is used up, or after a failure it would try to clean up once the pool has closed.
-        outcomes = (
-            map(_perform, tasks) if self._box._pool is None else list(self._box._pool.map(_perform, tasks))
-        )
-        for index, outcome in zip(places, outcomes, strict=True):
-            if hasattr(outcome, "result"):  # a Dask client's `map` gives futures
-                outcome = outcome.result()
+        for index, outcome in zip(places, _answerers.get(self, Batch.outcomes)(self, tasks), strict=True):
             for whole, part in zip(jax.tree.leaves(results), self._conform(outcome), strict=True):
                 whole[index] = part
         return results
 
-    def _conform(self, outcome: "_Outcome") -> list[np.ndarray]:
+    def outcomes(self, tasks: list["Task"]) -> Iterable["Outcome"]:
+        if self.pool is None:
+            return map(perform, tasks)
+        # A pool's iterator is used up, or after a failure it would try to clean up once the pool has closed.
+        return map(pools.result_of, list(self.pool.map(perform, tasks)))
+
+    def _conform(self, outcome: "Outcome") -> list[np.ndarray]:
         if outcome.failure is not None:
             raise RuntimeError(outcome.failure)
         shapes, structure = jax.tree.flatten(self._shapes)
@@ -124,6 +142,21 @@ class _Batch:
         return [value.reshape(shape.shape) for value, shape in zip(values, shapes, strict=True)]
 
 
+Answerer = Callable[[Batch, list["Task"]], Iterable["Outcome"]]
+_answerers: dict[Batch, Answerer] = {}
+
+
+@contextlib.contextmanager
+def answered_by(batches: Collection[Batch], answerer: Answerer) -> Iterator[None]:
+    """In the place of their `outcomes`, on whichever thread JAX calls back."""
+    try:
+        _answerers.update(dict.fromkeys(batches, answerer))
+        yield
+    finally:
+        for batch in batches:
+            _answerers.pop(batch, None)
+
+
 def _is_undefined(value: Any) -> bool:
     """Whether it is one NaN or infinity, which stands for a whole prediction."""
     return (
@@ -134,24 +167,27 @@ def _is_undefined(value: Any) -> bool:
 
 
 @dataclasses.dataclass
-class _Task:
+class Task:
     function: Callable[[Any], Any]
     parameters: PyTree
 
 
 @dataclasses.dataclass
-class _Outcome:
+class Outcome:
     value: Any = None
     failure: str | None = None
+    seconds: float = 0.0
 
 
-def _perform(task: _Task) -> _Outcome:
+def perform(task: Task) -> Outcome:
     """A failure comes back as words, since some pools hang on an exception or cannot pickle it."""
+    start = time.monotonic()
     try:
-        return _Outcome(task.function(jax.tree.map(np.copy, task.parameters)))
+        value = task.function(jax.tree.map(np.copy, task.parameters))
+        return Outcome(value, seconds=time.monotonic() - start)
     except Exception as error:
         where = jax.tree.map(np.ndarray.tolist, task.parameters)
-        return _Outcome(
+        return Outcome(
             failure=f"{traceback.format_exc()}The BlackBox function raised {error!r} at the parameters "
             f"{where}. Where the model is undefined, return NaN."
         )

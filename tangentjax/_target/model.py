@@ -99,6 +99,11 @@ class Model:
         return bool(self.alpha.code.foreign)
 
     @property
+    def workers(self) -> int:
+        """The calls that can run at once."""
+        return max((each.workers for each in self.alpha.code.foreign), default=1)
+
+    @property
     def is_cheap(self) -> bool:
         """Whether a call takes some microseconds at most. Sizes say nothing of what foreign code does."""
         return (

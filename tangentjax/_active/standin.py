@@ -1,0 +1,76 @@
+"""The emulator as a JAX model, which the atlas samples, and which stands in for `alpha` after the run."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tangentjax._active.emulator import Emulator
+from tangentjax._core.trees import float_dtype
+from tangentjax._target.model import Model
+from tangentjax._tracing import probe
+from tangentjax._tracing.program import Program, vector
+
+_FAR = 1e6  # where padding lies
+
+
+class _Arrays(NamedTuple):
+    centre: jax.Array
+    whitening: jax.Array
+    metrics: jax.Array  # (terms, e, e)
+    places: jax.Array  # (terms, e, n)
+    weights: jax.Array  # (terms n + 1 + e + e^2, k)
+    origin: jax.Array
+    basis: jax.Array
+    radius: jax.Array
+    defined: jax.Array  # (e, m)
+    undefined: jax.Array | None
+
+
+def _padded(array: np.ndarray, axis: int, value: float = 0.0) -> np.ndarray:
+    """To one of a few lengths, so that a run's emulators share their compiled code."""
+    length = array.shape[axis]
+    step = max(1 << (length - 1).bit_length() - 1, 512) // 2 if length > 96 else 16
+    widths = [(0, -length % step * (each == axis)) for each in range(array.ndim)]
+    return np.pad(array, widths, constant_values=value)
+
+
+def as_model(emulator: Emulator) -> Model:
+    model, process, count = emulator.densities.model, emulator.process, emulator.num_defined
+    weights = np.concatenate([*(_padded(each, 0) for each in process.weights), process.polynomial])
+    arrays = _Arrays(
+        emulator.frame.centre,
+        np.linalg.inv(emulator.frame.root),
+        process.kernel.metrics,
+        _padded(process.kernel.metrics @ process.z.T, 2),
+        _padded(weights, 1),
+        emulator.origin,
+        _padded(emulator.basis, 0),
+        np.array([emulator.radius]),
+        _padded(emulator.sites[:count].T, 1, _FAR),
+        _padded(emulator.sites[count:].T, 1, _FAR) if count < len(emulator.sites) else None,
+    )
+
+    def alpha(held: _Arrays, theta: jax.Array) -> jax.Array:
+        def nearest(sites: jax.Array) -> jax.Array:
+            return ((sites**2).sum(0) - 2 * z @ sites).min()
+
+        z = held.whitening @ (emulator.densities.embed(theta[None])[0] - held.centre)
+        parts = 1 / (1 + (((held.metrics @ z)[..., None] - held.places) ** 2).sum(1))
+        scores = jnp.concatenate([parts.ravel(), jnp.ones(1), z, jnp.outer(z, z).ravel()]) @ held.weights
+        is_covered = z @ z <= held.radius[0] ** 2
+        if held.undefined is not None:
+            is_covered &= nearest(held.defined) <= nearest(held.undefined)
+        return jnp.where(is_covered, held.origin + scores @ held.basis, jnp.nan)
+
+    program = Program.trace(alpha, jax.tree.map(jnp.asarray, arrays), vector(model.size))
+    return dataclasses.replace(
+        model,
+        alpha=program,
+        call_bytes=probe.call_bytes(program.code),
+        epsilon=float(jnp.finfo(float_dtype()).eps),
+        repaired=False,
+        **probe.choose_route(program.code, "auto", not model.likelihood.has_prediction)._asdict(),
+    )

@@ -1,0 +1,78 @@
+"""Runs active learning from Python, with progress, a store and a checkpoint."""
+
+import contextlib
+import dataclasses
+import os
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tangentjax._active import recall
+from tangentjax._active.densities import Densities
+from tangentjax._active.emulator import Emulator
+from tangentjax._active.guess import Guess
+from tangentjax._active.learner import Outlook
+from tangentjax._active.standin import as_model
+from tangentjax._active.state import State, Task
+from tangentjax._api import limits
+from tangentjax._api.running import run_atlas
+from tangentjax._core.progress import Progress
+from tangentjax._driver.finished import Finished
+from tangentjax._driver.options import Atlas
+from tangentjax._driver.request import Request
+from tangentjax._evaluation.dispatch import Dispatcher
+from tangentjax._evaluation.evaluator import Evaluator
+from tangentjax._evaluation.store import Store
+from tangentjax._geometry.base import Base, for_plots
+from tangentjax._output.checkpoints import Attempt, Checkpoint
+from tangentjax._posterior.diagnostics import EMULATOR
+from tangentjax._posterior.draws import Draws
+from tangentjax._target.model import Model
+
+Path = str | os.PathLike[str] | None
+
+_BASE = 64  # particles that seed the atlas
+
+
+def run_learner(
+    request: Request, progress: Progress, checkpoint: Path, attempt: Attempt, store: Path
+) -> tuple[Draws, Finished, Model]:
+    """Also gives the model with the emulator in it."""
+    model, learner, batcher = request.model, request.engine.learner, request.evaluator.batcher
+    densities, seed = Densities(model), tuple(np.asarray(jax.random.key_data(request.key)).ravel().tolist())
+    guess = Guess.of(densities, np.asarray(request.init, float), request.trust_init)
+    file = None if checkpoint is None else Checkpoint(checkpoint, request, attempt, EMULATOR)
+    base = None if request.base is None else for_plots(request.key, request.base)
+
+    def watch(state: State, outlook: Outlook | None) -> None:
+        if file is not None:
+            file.save_lessons(state)
+        if outlook is None or not len(state.audits):
+            return progress(f"searching: {state.spent:,} evaluations")
+        error = learner.judge.doubts(state.audits, outlook.survey).error
+        progress(f"learning: {state.spent:,} evaluations, error {error:.3f}")
+
+    def sample(emulator: Emulator, particles: np.ndarray) -> tuple[Draws, tuple[Finished, Model]]:
+        progress("drawing from the emulator")
+        emulated, points = limits.fit_passes(as_model(emulator), batcher), jnp.asarray(particles[:_BASE])
+        method = Atlas(exact=True, engine=dataclasses.replace(request.engine, surrogates=()))
+        evaluator = Evaluator(emulated, batcher)
+        inner = Request(request.key, evaluator, points[0], Base(points), None, method, request.num_samples)
+        draws, atlas = run_atlas(inner, Progress(False), is_forecast=False)
+        return dataclasses.replace(draws, base=draws.base if base is None else base), (atlas, emulated)
+
+    with contextlib.ExitStack() as stack:
+        names, outputs = model.layout.names, model.likelihood.ambient.size
+        calls = None if store is None else stack.enter_context(Store(store, names, outputs))
+        call = stack.enter_context(Dispatcher(model))
+        task = Task(seed, guess, min(int(request.budget), learner.most_calls), call)
+        state = (
+            file.resume_lessons(lambda old: recall.is_unchanged(densities, old.known, call)) if file else None
+        )
+        known, checks = (densities.nothing, 0) if calls is None else recall.recall(densities, calls, call)
+        progress("searching")
+        if state is None:
+            state = learner.begin(task, known, checks, None if base is None else np.asarray(base, float))
+        draws, (atlas, emulated) = learner.run(task, state, watch, sample)
+    return draws, atlas, emulated
