@@ -27,6 +27,7 @@ STAGES = [
     "_output",
     "_api",
     "_bilby",
+    "cobaya",
     "examples",
 ]
 

@@ -51,7 +51,12 @@ class Acquisition:
     greedy_share: float = 0.5  # of calls for the rungs beyond the first in doubt, to each for that one
 
     def survey(
-        self, rng: np.random.Generator, emulator: Emulator, rungs: list[Rung], good: np.ndarray
+        self,
+        rng: np.random.Generator,
+        emulator: Emulator,
+        rungs: list[Rung],
+        good: np.ndarray,
+        may_hope: bool,
     ) -> Survey:
         """`good` are the calls that are as high as the hottest rung's particles."""
         each = min(self.candidates // len(rungs), len(rungs[0].theta))
@@ -60,8 +65,8 @@ class Acquisition:
         gain = np.concatenate([rung.gain[on] for rung, on in zip(rungs, picks, strict=True)])
         index = np.repeat(np.arange(len(rungs)), each)
         betas, log_masses = np.transpose([(rung.beta, rung.log_mass) for rung in rungs])
-        explained = emulator.process.explained(emulator.z(theta))
-        doubts = emulator.doubts(theta, explained, self.neighbours)
+        explained = emulator.process.explained(z := emulator.z(theta))
+        doubts = emulator.doubts(theta, explained, self.neighbours, may_hope)
 
         # Every candidate speaks for every rung, by the balance heuristic (Veach and Guibas 1995). So a place
         # that the colder particles have left counts for as long as the emulator may be wrong about it.
@@ -75,7 +80,8 @@ class Acquisition:
         far = np.maximum(offsets**2 / np.maximum(weights @ offsets**2, 1e-300) - self.tail_from**2, 0)
         tails = (weights * np.abs(np.expm1(change)).mean(1))[:, None] * far
         squares = squared_error(change).mean(1)
-        edge = weights @ (np.linalg.norm(emulator.z(theta), axis=1) > self.rim * emulator.radius)
+        outward = np.linalg.norm(z, axis=1) / emulator.radius
+        edge = weights @ (np.maximum(outward, emulator.remoteness(z) / emulator.reach) > self.rim)
         # No error that is foretold can vouch for a tail where the model was never called.
         both, called = (np.c_[x, -x][:, np.tile(~emulator.densities.wraps, 2)] for x in (theta, good))
         unseen = weights @ (both > called.max(0, initial=-np.inf))

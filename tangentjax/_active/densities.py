@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from tangentjax._core.stages import stage
-from tangentjax._core.trees import float_dtype
 from tangentjax._target.likelihoods.likelihood import LeastSquares, Likelihood
 from tangentjax._target.model import Model, Prior, nan_to_impossible
 
@@ -19,7 +18,7 @@ def in_pieces(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
     """Of one shape, so that `function` compiles once."""
     count, rows = len(arrays[0]), int(np.clip(_MOST_NUMBERS // arrays[0].shape[1], 1, _MOST_ROWS))
     pieces = (np.minimum(np.arange(start, start + rows), count - 1) for start in range(0, count, rows))
-    results = [np.asarray(function(*(x[index].astype(float_dtype()) for x in arrays))) for index in pieces]
+    results = [np.asarray(function(*(x[index] for x in arrays))) for index in pieces]
     return np.concatenate(results)[:count].astype(float, copy=False) if results else np.zeros(0)
 
 
@@ -40,6 +39,10 @@ def _whitened(likelihood: LeastSquares, at: jax.Array, theta: jax.Array, changes
     return jnp.nan_to_num(jax.vmap(linear)(changes)), residual
 
 
+def is_quadratic(likelihood: Likelihood) -> bool:
+    return likelihood.is_plain and likelihood.signature is None
+
+
 class Known(NamedTuple):
     """Calls of the model."""
 
@@ -56,7 +59,7 @@ class Densities:
         self.model, likelihood = model, model.likelihood
         self.lower, self.upper = (np.asarray(x, float) for x in (model.domain.lower, model.domain.upper))
         self.wraps, self.counts = model.domain.wraps, np.asarray(likelihood.counts)
-        self.is_quadratic = likelihood.is_plain and likelihood.signature is None
+        self.is_quadratic, self.poor_fit = is_quadratic(likelihood), likelihood.poor_fit
         self.has_noise = isinstance(likelihood, LeastSquares)
         self.nothing = Known(np.zeros((0, model.size)), np.zeros((0, likelihood.ambient.size)), np.zeros(0))
 

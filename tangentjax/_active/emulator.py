@@ -35,6 +35,17 @@ class Emulator(NamedTuple):
     num_defined: int
     best: np.ndarray  # the scores of the best call
     rows: np.ndarray  # of the calls that it learnt from
+    slack: np.ndarray  # of those among them that are good, and zero for the others
+    num_good: int  # they come first
+    reach: float = np.inf  # from a good call, in the kernel's metric, beyond which it does not cover
+
+    @property
+    def metric(self) -> np.ndarray:
+        return np.concatenate(self.process.kernel.metrics).T
+
+    def remoteness(self, z: np.ndarray) -> np.ndarray:
+        """The distance from the nearest good call, in the kernel's metric."""
+        return spatial.distance.cdist(z @ self.metric, self.process.z[: self.num_good] @ self.metric).min(1)
 
     def z(self, theta: np.ndarray) -> np.ndarray:
         return self.frame(self.densities.embed(theta))
@@ -42,6 +53,8 @@ class Emulator(NamedTuple):
     def covers(self, z: np.ndarray) -> np.ndarray:
         """Whether they lie in the trust region, and the nearest call found the model defined."""
         inside = (z**2).sum(1) <= self.radius**2
+        if np.isfinite(self.reach):
+            inside &= self.remoteness(z) <= self.reach
         if self.num_defined == len(self.sites):
             return inside
         return inside & (((self.sites**2).sum(1) - 2 * z @ self.sites.T).argmin(1) < self.num_defined)
@@ -63,21 +76,30 @@ class Emulator(NamedTuple):
             result[on] = self.read(np.concatenate([self.process.mean(x) for x in pieces])[on], theta[on])
         return result
 
-    def doubts(self, theta: np.ndarray, explained: np.ndarray, count: int) -> np.ndarray:
+    def curvatures(self, samples: np.ndarray) -> np.ndarray:
+        """(s,): how fast the prediction's tangent turns along each axis, where the data measure that axis."""
+        steps = np.diag(1 / np.linalg.norm(np.linalg.inv(root_of(samples)), axis=0))
+        middle = samples[np.argmax(self.log_fit(samples))]
+        ahead, here, behind = (self.process.mean(self.z(middle + sign * steps)) for sign in (1, 0, -1))
+        first, second = (np.linalg.norm(x, axis=1) for x in ((ahead - behind) / 2, ahead + behind - 2 * here))
+        return np.where(first > 0.5, second / np.maximum(first, 0.5), 0) / np.diag(steps)
+
+    def doubts(self, theta: np.ndarray, explained: np.ndarray, count: int, may_hope: bool) -> np.ndarray:
         """(n, 2 count) errors that the log fit may have, after those of the nearest calls when left out."""
         z, process = self.z(theta), self.process
-        scores, deviation = process.mean(z), np.sqrt(process.variance(z, explained))[:, None]
-        metric = np.concatenate(process.kernel.metrics).T
-        distances = spatial.distance.cdist(z @ metric, process.z @ metric, "sqeuclidean")
+        distances = spatial.distance.cdist(z @ self.metric, process.z @ self.metric, "sqeuclidean")
         count = min(count, len(process.z))
         nearest = np.argpartition(distances, count - 1, 1)[:, :count]
+        # Among calls that were fitted loosely, a prediction is as loose.
+        variance = process.variance(z, explained, self.slack[nearest].mean(1))
+        scores, deviation = process.mean(z), np.sqrt(variance)[:, None]
         changes = (sign * deviation * process.innovations[each] for each in nearest.T for sign in (1, -1))
         fits = np.transpose([self.read(scores + change, theta) for change in changes])
-        # An error of that size might also point just towards the best fit, and so hide a mode.
-        size = deviation * np.linalg.norm(process.innovations, axis=1)[nearest].mean(1, keepdims=True)
-        way = self.best - scores
-        share = np.minimum(size / (np.linalg.norm(way, axis=1, keepdims=True) + 1e-300), 1)
-        fits[:, 1] = self.read(scores + share * way, theta)
+        if may_hope:  # an error of that size may point just at the best fit, and so hide a mode
+            size = deviation * np.linalg.norm(process.innovations, axis=1)[nearest].mean(1, keepdims=True)
+            way = self.best - scores
+            share = np.minimum(size / (np.linalg.norm(way, axis=1, keepdims=True) + 1e-300), 1)
+            fits[:, 1] = self.read(scores + share * way, theta)
         if self.num_defined < len(self.sites):
             nearest = np.argsort(spatial.distance.cdist(z, self.sites), 1)[:, :count]
             fits[:, ::2][nearest >= self.num_defined] = -np.inf
@@ -97,6 +119,8 @@ class Teacher:
     most_scores: int = 96
     neglected: float = 1e-9  # the share of the predictions' variance that the scores may leave out
     trust: float = 1.5  # the trust region's radius, over that of the particles and the good calls
+    reach: float = 3.0  # of a result from the good calls, over the gap between most of them
+    least_reach: float = 0.5  # in the kernel's lengths
 
     def teach(
         self,
@@ -153,8 +177,16 @@ class Teacher:
             len(order),
             -mean,
             order[used],
+            slack * (used < len(good)),
+            max((used < len(good)).sum(), 1),
         )
         return emulator, kernel._replace(metrics=kernel.metrics @ np.linalg.inv(frame.root))
+
+    def confined(self, emulator: Emulator, times: float = 1.0) -> Emulator:
+        """To the neighbourhood of the good calls. Mass that it shows elsewhere is a guess, and no result."""
+        good = emulator.process.z[: emulator.num_good] @ emulator.metric
+        apart = spatial.KDTree(good).query(good, [2])[0] if len(good) > 1 else 0
+        return emulator._replace(reach=times * max(self.reach * np.quantile(apart, 0.9), self.least_reach))
 
     def _principal(self, features: np.ndarray, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The scores on the features' principal axes, and the change of the prediction along each."""

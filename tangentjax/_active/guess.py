@@ -26,6 +26,10 @@ class Guess(NamedTuple):
         is_needed = np.isnan(spread) | (is_given & (init != 0) & (spread > _VAGUE * own) & ~densities.wraps)
         return cls(densities, init, np.where(is_needed, own, np.inf))
 
+    @property
+    def spread(self) -> np.ndarray:
+        return np.fmin(np.asarray(self.densities.model.prior.spread, float), self.scale)
+
     def log_bump(self, theta: np.ndarray) -> np.ndarray:
         return -(_DEGREES + 1) / 2 * np.log1p(((theta - self.init) / self.scale) ** 2 / _DEGREES).sum(1)
 

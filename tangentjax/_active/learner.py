@@ -17,8 +17,8 @@ from tangentjax._active.acquisition import Acquisition, Survey, squared_error
 from tangentjax._active.densities import Known
 from tangentjax._active.emulator import Emulator, Teacher
 from tangentjax._active.particles import Rung, Tempering, stratified
-from tangentjax._active.state import State, Task, as_called
-from tangentjax._active.verdict import Judge
+from tangentjax._active.state import State, Task
+from tangentjax._active.verdict import Doubts, Judge
 from tangentjax._core.status import Fault, FaultError
 from tangentjax._core.trees import settings
 from tangentjax._evaluation.calls import Calls
@@ -45,12 +45,16 @@ class Learner:
     hottest: float = 0.4  # the beta at which the particles stay, so that the tails are learnt too
     rung_error: float = 0.2  # below which a rung is passed
     search_share: float = 0.55  # of the budget, by which the rungs are passed whatever their errors
+    roaming: float = 2.0  # how much farther from the good calls they may then go than the result
     leap: float = 30.0  # a factor in beta, after which the emulator is taught again before any call
     peak_aim: float = 0.5  # by which the highest call may be lower than the peak
     least_batches: int = 12  # that a budget is divided into
     growth: float = 0.12  # of the calls so far, that a batch adds at least
     most_reviews: int = 3
     most_calls: int = 5000
+    # Each call is followed by so many that change only the fast parameters, and are not counted.
+    fast: tuple[int, ...] = ()
+    oversampling: int = 0
 
     def least_calls(self, size: int) -> int:
         return 6 * size + 12
@@ -63,8 +67,13 @@ class Learner:
             wanted = min(wanted, max(self.judge.least_audited, state.recalled // 16, state.spent // 2))
         return min(wanted // workers * workers or wanted, task.budget - state.spent)
 
-    def begin(self, task: Task, known: Known, spent: int, base: np.ndarray | None) -> State:
-        """Calls the first design: draws from the prior, or else the base, on which the run then leans."""
+    def begin(
+        self, task: Task, known: Known, spent: int, base: np.ndarray | None, skipped: float | None
+    ) -> State:
+        """Calls the first design: draws from the prior, or else the base, on which the run then leans.
+
+        `skipped` is of the search that made the `known` calls, if that was finished.
+        """
         rng, size = np.random.default_rng(task.seed), known.theta.shape[1]
         if base is None:
             path, draws = task.path(lambda theta: np.zeros(len(theta))), task.guess.draws(rng)
@@ -83,15 +92,48 @@ class Learner:
             state._replace(recalled=len(known.theta)),
             _is_covered(design[:count], known.theta),
         )
+        has_many = np.isfinite(known.log_fit).sum() >= self.least_calls(size)
+        if has_many and (base is not None or (is_covered and skipped is not None)):
+            return self._among_calls(rng, task, state._replace(skipped=skipped or 0.0))
         while not (is_covered and np.isfinite(state.known.log_fit).sum() > size):
             batch, design = np.split(design, [min(count, task.budget - state.spent)])
             if not len(batch):
                 break
-            state, is_covered = state.called(task, batch[state.are_new(batch)]), True
+            state, is_covered = (
+                self._called(rng, task, state, batch[state.are_new(batch)], state.particles),
+                True,
+            )
         if not np.isfinite(state.known.log_fit).any():
             fault = Fault.NO_DENSITY if base is None else Fault.BASE_NOT_FINITE
             raise FaultError(int(fault), calls=Calls(state.spent))
         return state
+
+    def _among_calls(self, rng: np.random.Generator, task: Task, state: State) -> State:
+        """On the coldest rung that enough of the calls lie on, with those as its particles."""
+        theta, size = state.known.theta, state.known.theta.shape[1]
+        height = task.densities.log_prior(theta) + state.known.log_fit
+        order, depth = np.argsort(-height), size / 2 + 2 * (size / 2) ** 0.5  # of a normal law's bulk
+        beta = min(depth / max(height[order[0]] - height[order[3 * size]], 1e-300), self.hottest)
+        near = order[beta * (height[order[0]] - height[order]) <= 1.01 * depth]
+        bump = task.guess.log_bump(theta[near])
+        levels = height[near] + (1 - beta) * (bump - state.known.log_fit[near])
+        particles = theta[near[stratified(rng, np.ones(len(near)), self.tempering.particles)]]
+        return state._replace(particles=particles, beta=beta, floor=levels.min() - 1)
+
+    def _called(
+        self, rng: np.random.Generator, task: Task, state: State, theta: np.ndarray, cloud: np.ndarray
+    ) -> State:
+        """The fast parameters of a companion are those of a point of the cloud, carried along their trend."""
+        if not (self.fast and self.oversampling and len(theta)):
+            return state.called(task, theta, len(theta))
+        is_fast, count = np.isin(np.arange(theta.shape[1]), self.fast), 1 + self.oversampling
+        offsets, spread = cloud - cloud.mean(0), cloud.std(0)[~is_fast] + 1e-100
+        slopes = np.linalg.lstsq(offsets[:, ~is_fast] / spread, offsets[:, is_fast])[0]
+        points = np.repeat(theta, count, 0)
+        others = cloud[rng.integers(len(cloud), size=len(points))]
+        points[:, is_fast] = others[:, is_fast] + (points - others)[:, ~is_fast] / spread @ slopes
+        points[::count] = theta
+        return state.called(task, points[np.isfinite(task.densities.log_prior(points))], len(theta))
 
     def look(self, task: Task, state: State) -> tuple[State, Outlook]:
         """Teaches the emulator anew, and passes the rungs that it can."""
@@ -102,12 +144,14 @@ class Learner:
         emulator, kernel = self.teacher.teach(
             rng, task.densities, known, height, state.particles, state.kernel
         )
+        if state.beta >= self.hottest:
+            emulator = self.teacher.confined(emulator, self.roaming)
         path, best = task.path(emulator.log_fit), np.argsort(-gain)[: 2 * known.theta.shape[1]]
         starts = np.r_[known.theta[best], state.particles, known.theta[best]]
         first = self.tempering.settled(rng, path, starts, state.beta, 2)
         rungs = self.tempering.ladder(rng, path, first, self.hottest)
         good = known.theta[base + first.beta * gain > first.floor]
-        survey = self.acquisition.survey(rng, emulator, rungs, good)
+        survey = self.acquisition.survey(rng, emulator, rungs, good, True)
 
         passed = self._passed(rng, task, state, rungs, survey.rung_errors)
         state = state._replace(
@@ -130,8 +174,11 @@ class Learner:
     ) -> int:
         last = sum(rung.beta <= self.hottest for rung in rungs) - 1
         earned = int(np.argmax(np.r_[errors[1:], np.inf] > self.rung_error))
+        if not (state.turn or state.recalled):  # one design is too little to judge errors by
+            earned = min(earned, 1)
         # The rungs that are left must fit in the search's share of the budget.
-        batches = (self.search_share * task.budget - state.spent) / max(self.batch_size(task, state), 1)
+        left = self.search_share * (task.budget + state.recalled) - state.spent - state.recalled
+        batches = left / max(self.batch_size(task, state), 1)
         forced = int(last / max(batches, 0.5) + rng.random()) if batches < 2 * last else 0
         return min(max(earned, forced), last)
 
@@ -148,13 +195,12 @@ class Learner:
         given = np.r_[task.caller.pending, musts]
         chances = chances * state.are_new(survey.theta)
         picked = self.acquisition.pick(rng, outlook.emulator, survey, chances, count - len(musts), given)
-        before, state = len(state.known.theta), state.called(task, np.r_[musts, survey.theta[picked]])
+        before = len(state.known.theta)
+        state = self._called(rng, task, state, np.r_[musts, survey.theta[picked]], survey.theta)
         if is_searching:
             return state
         # Calls that come back late go unaudited.
-        which, rows = np.nonzero(
-            (as_called(survey.theta[picked])[:, None] == state.known.theta[before:]).all(2)
-        )
+        which, rows = np.nonzero((survey.theta[picked, None] == state.known.theta[before:]).all(2))
         picked, found = picked[which], state.known.log_fit[before + rows]
         weights = survey.weights[picked] / chances[picked] * chances.sum() / max(survey.error**2, 1e-12)
         squares = squared_error(np.minimum(found - survey.log_fit[picked], 50))
@@ -185,38 +231,54 @@ class Learner:
         state: State,
         watch: Callable[[State, Outlook | None], None],
         sample: Callable[[Emulator, np.ndarray], tuple[Draws, T]],
-    ) -> tuple[Draws, T]:
+    ) -> tuple[State, Draws, T]:
         """`sample(emulator, base)` searches the emulator far more thoroughly than the particles do.
 
         If it finds mass that is in doubt, the particles go there and the run goes on.
         """
         while True:
             state, outlook = self._learnt(task, state, watch)
-            rng, emulator = np.random.default_rng((*task.seed, state.turn, 2)), outlook.emulator
-            draws, rest = sample(emulator, rng.permutation(outlook.rungs[-1].theta))
+            rng, emulator = (
+                np.random.default_rng((*task.seed, state.turn, 2)),
+                self.teacher.confined(outlook.emulator),
+            )
+            path, starts = (
+                task.path(emulator.log_fit),
+                np.r_[state.known.theta[emulator.rows[: emulator.num_good]], state.particles],
+            )
+            hot = self.tempering.settled(rng, path, starts, state.beta, 2)
+            rungs = self.tempering.ladder(rng, path, hot, self.hottest)
+            draws, rest = sample(emulator, rng.permutation(rungs[-1].theta))
             weights = np.nan_to_num(special.softmax(np.asarray(draws.log_weights, float)))
             theta = np.asarray(draws.samples, float)[stratified(rng, weights, self.acquisition.candidates)]
             theta = task.densities.wrap(rng.permutation(theta))
-            rung = Rung(1.0, theta, *task.path(emulator.log_fit)(theta))
-            survey = self.acquisition.survey(rng, emulator, [rung], outlook.good)
-            is_done = self.judge.doubts(state.audits, survey).are_within(self.judge.aims, 2.0)
+            surveys = [
+                self.acquisition.survey(rng, emulator, each, outlook.good, False)
+                for each in (rungs, [Rung(1.0, theta, *path(theta))])
+            ]
+            doubts = self.judge.doubts(state.audits, *surveys)
+            is_done = doubts.are_within(self.judge.aims, 2.0)
             if os.environ.get("TJ"):  # DEBUG
-                print("review", self.judge.doubts(state.audits, survey), draws.num_modes, draws.calls.alpha, Fault(int(draws.status)).name)  # fmt: skip
+                print("review", doubts, self.judge.doubts(state.audits, surveys[0]), draws.num_modes, draws.calls.alpha, Fault(int(draws.status)).name)  # fmt: skip
             if is_done or state.spent >= task.budget or state.reviews >= self.most_reviews:
-                return self._judged(task, state, outlook, survey, draws), rest
+                return state, self._judged(task, state, outlook, doubts, draws), rest
             particles = np.where(
                 rng.random((len(state.particles), 1)) < 0.5, state.particles, theta[: len(state.particles)]
             )
             state = state._replace(particles=particles, reviews=state.reviews + 1)
 
-    def _judged(self, task: Task, state: State, outlook: Outlook, survey: Survey, draws: Draws) -> Draws:
+    def _judged(self, task: Task, state: State, outlook: Outlook, doubts: Doubts, draws: Draws) -> Draws:
         # A fit that the noise does not allow, or a model that is constant, is no sign of the peak.
         predictions = state.known.predictions[outlook.emulator.rows]
         is_flat = np.mean((predictions == np.median(predictions, 0)).all(1)) > 0.5
-        is_poor = state.known.log_fit.max() < task.densities.model.likelihood.poor_fit
+        is_poor = state.known.log_fit.max() < task.densities.poor_fit
         is_peak = not (is_flat or is_poor or outlook.surprise > self.judge.surprise)
-        doubts = self.judge.doubts(state.audits, outlook.survey, survey)
-        status = self.judge.status(doubts, state.skipped, int(draws.num_modes), is_peak)
+        curvatures = outlook.emulator.curvatures(outlook.rungs[-1].theta)
+        turns = (curvatures * task.guess.spread).max() if task.densities.has_noise else None
+        if os.environ.get("TU"):  # DEBUG
+            print("   turns", turns)
+        has_searched = is_peak and self.judge.has_searched(state.skipped, int(draws.num_modes), turns)
+        status = self.judge.status(doubts, has_searched)
         return dataclasses.replace(
             draws,
             error=np.hypot(draws.error, doubts.error),

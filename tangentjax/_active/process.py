@@ -134,9 +134,9 @@ class Process:
         """F, (m, n), such that the covariance at these points is k(z, z) - F F'."""
         return linalg.blas.dtrmm(1.0, self._root, self.kernel.between(z, self.z).T, lower=True).T
 
-    def variance(self, z: np.ndarray, explained: np.ndarray) -> np.ndarray:
+    def variance(self, z: np.ndarray, explained: np.ndarray, slack: Any = 0.0) -> np.ndarray:
         """With the noise, which stands for what the kernel cannot follow."""
-        return np.maximum(self.kernel.diagonal(z) - (explained**2).sum(1), 0) + self.kernel.noise(z)
+        return np.maximum(self.kernel.diagonal(z) - (explained**2).sum(1), 0) + self.kernel.noise(z, slack)
 
 
 def _monomials(z: np.ndarray) -> np.ndarray:

@@ -38,8 +38,8 @@ def is_unchanged(densities: Densities, known: Known, call: Dispatcher) -> bool:
     return bool(np.linalg.norm(change) < _SAME)
 
 
-def recall(densities: Densities, store: Store, call: Dispatcher) -> tuple[Known, int]:
-    """The calls that lie within the prior, and the checks that were made. From now on `call` adds to the store.
+def recall(densities: Densities, store: Store, call: Dispatcher) -> tuple[Known, int, int]:
+    """The calls within the prior, the checks made, and the family to which `call` adds from now on.
 
     Calls that cannot be checked, because the prior leaves them all out, stay a family of their own.
     """
@@ -67,4 +67,4 @@ def recall(densities: Densities, store: Store, call: Dispatcher) -> tuple[Known,
 
     call.keep = keep
     first = np.sort(np.unique(known.theta, axis=0, return_index=True)[1])
-    return Known(*(part[first] for part in known)), len(checked)
+    return Known(*(part[first] for part in known)), len(checked), family

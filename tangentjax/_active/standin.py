@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from tangentjax._active.emulator import Emulator
-from tangentjax._core.trees import float_dtype
 from tangentjax._target.model import Model
 from tangentjax._tracing import probe
 from tangentjax._tracing.program import Program, vector
@@ -24,7 +23,8 @@ class _Arrays(NamedTuple):
     weights: jax.Array  # (terms n + 1 + e + e^2, k)
     origin: jax.Array
     basis: jax.Array
-    radius: jax.Array
+    radii: jax.Array  # of the trust region, and about a good call
+    is_good: jax.Array  # (n,)
     defined: jax.Array  # (e, m)
     undefined: jax.Array | None
 
@@ -48,7 +48,8 @@ def as_model(emulator: Emulator) -> Model:
         _padded(weights, 1),
         emulator.origin,
         _padded(emulator.basis, 0),
-        np.array([emulator.radius]),
+        np.array([emulator.radius, emulator.reach]),
+        _padded(np.arange(len(process.z)) < emulator.num_good, 0),
         _padded(emulator.sites[:count].T, 1, _FAR),
         _padded(emulator.sites[count:].T, 1, _FAR) if count < len(emulator.sites) else None,
     )
@@ -58,9 +59,13 @@ def as_model(emulator: Emulator) -> Model:
             return ((sites**2).sum(0) - 2 * z @ sites).min()
 
         z = held.whitening @ (emulator.densities.embed(theta[None])[0] - held.centre)
-        parts = 1 / (1 + (((held.metrics @ z)[..., None] - held.places) ** 2).sum(1))
-        scores = jnp.concatenate([parts.ravel(), jnp.ones(1), z, jnp.outer(z, z).ravel()]) @ held.weights
-        is_covered = z @ z <= held.radius[0] ** 2
+        squares = (((held.metrics @ z)[..., None] - held.places) ** 2).sum(1)
+        terms = 1 / (1 + squares.ravel()), jnp.ones(1), z, jnp.outer(z, z).ravel()
+        scores, remoteness = (
+            jnp.concatenate(terms) @ held.weights,
+            jnp.where(held.is_good, squares.sum(0), jnp.inf).min(),
+        )
+        is_covered = (jnp.stack([z @ z, remoteness]) <= held.radii**2).all()
         if held.undefined is not None:
             is_covered &= nearest(held.defined) <= nearest(held.undefined)
         return jnp.where(is_covered, held.origin + scores @ held.basis, jnp.nan)
@@ -70,7 +75,7 @@ def as_model(emulator: Emulator) -> Model:
         model,
         alpha=program,
         call_bytes=probe.call_bytes(program.code),
-        epsilon=float(jnp.finfo(float_dtype()).eps),
+        epsilon=float(np.finfo(float).eps),
         repaired=False,
         **probe.choose_route(program.code, "auto", not model.likelihood.has_prediction)._asdict(),
     )

@@ -9,7 +9,6 @@ from tangentjax._active.densities import Densities, Known
 from tangentjax._active.guess import Guess
 from tangentjax._active.particles import Path
 from tangentjax._active.process import Kernel
-from tangentjax._core.trees import float_dtype
 
 
 class Caller(Protocol):
@@ -59,14 +58,10 @@ class State(NamedTuple):
     skipped: float = 0.0  # the worst error of a rung that the particles have passed
     reviews: int = 0  # in which the atlas found mass that the particles had not
 
-    def called(self, task: Task, theta: np.ndarray) -> "State":
-        new = task.densities.known(*task.caller(as_called(theta)))
-        return self._replace(known=self.known.joined(new), spent=self.spent + len(theta))
+    def called(self, task: Task, theta: np.ndarray, cost: int) -> "State":
+        new = task.densities.known(*task.caller(theta))
+        return self._replace(known=self.known.joined(new), spent=self.spent + cost)
 
     def are_new(self, theta: np.ndarray) -> np.ndarray:
         seen = {row.tobytes() for row in self.known.theta}
-        return np.array([row.tobytes() not in seen for row in as_called(theta)], bool)
-
-
-def as_called(theta: np.ndarray) -> np.ndarray:
-    return theta.astype(float_dtype()).astype(float)
+        return np.array([row.tobytes() not in seen for row in theta], bool)

@@ -29,10 +29,12 @@ class Judge:
     least_audited: int = 4
     least_scale: float = 0.85
     surprise: float = 1.0  # by which a call may be higher than the emulator's peak
-    # The error of a rung that was passed, beyond which the search is unfinished. A second mode shows that
-    # there may be a third.
-    skipped: float = 8.0
+    # The error of a rung that was passed, beyond which the search is unfinished. It is lower where there is
+    # room for more modes: a second has been seen, or the model's tangent turns many times across the prior.
+    skipped: float = 15.0
     skipped_among_modes: float = 0.35
+    skipped_without_noise: float = 1.0  # which alone gives the prediction a geometry
+    most_turns: float = 40.0
 
     def scale(self, audits: np.ndarray) -> float:
         """The true error over the foretold one, in the latest batches; infinite if they are too few."""
@@ -57,12 +59,17 @@ class Judge:
         is_audited = len(audits) >= self.audited * (doubts.error / self.aims.error / 2) ** 2
         return is_audited and doubts._replace(unseen=0).are_within(self.aims)
 
-    def status(self, doubts: Doubts, skipped: float, num_modes: int, is_peak: bool) -> Fault:
+    def has_searched(self, skipped: float, num_modes: int, turns: float | None) -> bool:
+        if num_modes > 1 or (turns or 0) > self.most_turns:
+            return skipped <= self.skipped_among_modes
+        return skipped <= (self.skipped_without_noise if turns is None else self.skipped)
+
+    def status(self, doubts: Doubts, has_searched: bool) -> Fault:
         status = Fault(0)
         if not doubts.are_within(self.limits):
             status |= Fault.CAPPED | (
                 Fault.UNREACHED if doubts.error <= self.limits.error else Fault.LARGE_ERROR
             )
-        if not is_peak or skipped > (self.skipped if num_modes <= 1 else self.skipped_among_modes):
+        if not has_searched:
             status |= Fault.SEARCH_UNFINISHED
         return status

@@ -13,7 +13,9 @@ from tangentjax._api.learning import run_learner
 from tangentjax._api.normalising import Mass, normalised, weigh_prior
 from tangentjax._api.posterior import Posterior
 from tangentjax._api.recovery import (
+    NoEmulatorError,
     explaining_failures,
+    insist_for_emulator,
     insist_for_foreign_code,
     insist_on_precision,
     recovering,
@@ -103,7 +105,15 @@ def sample(
         insist_for_foreign_code(model, (key, start), checkpoint)
         evaluator = Evaluator(model, batcher, max_evaluations is not None)
         regime, count = regimes.choose(
-            evaluator, start, method, max_evaluations, num_samples, checkpoint, num_starts, store
+            evaluator,
+            start,
+            method,
+            max_evaluations,
+            num_samples,
+            checkpoint,
+            num_starts,
+            store,
+            attempt.may_learn,
         )
         regimes.require(regime, evaluator, method, 0, count)
         spent = regimes.spent_on(regime, attempt)
@@ -190,7 +200,16 @@ def upsample(
         placed = frozen(Base(refuse_outside(Fault.BASE_OUTSIDE, frozen(model), frozen(points)), own_weights))
         start = placed.points[0]
         regime, count = regimes.choose(
-            evaluator, start, method, max_evaluations, num_samples, checkpoint, store=store
+            evaluator,
+            start,
+            method,
+            max_evaluations,
+            num_samples,
+            checkpoint,
+            None,
+            store,
+            attempt.may_learn,
+            True,
         )
         regimes.require(regime, evaluator, method, len(points), count)
         spent = regimes.spent_on(regime, attempt).plus(Calls() if chain is None else chain._calls)
@@ -293,7 +312,11 @@ def _solve(
 ) -> tuple[Draws, Finished | None, Model]:
     """Also gives the model that the posterior is to hold: `model`, or its emulator."""
     if regime.name == EMULATOR:
-        return run_learner(request, progress, checkpoint, attempt, store)
+        insist_for_emulator()
+        draws, atlas, emulated = run_learner(request, progress, checkpoint, attempt, store)
+        if regime.is_trial and int(draws.status):
+            raise NoEmulatorError(int(draws.status), calls=draws.calls)
+        return draws, atlas, emulated
     return *regimes.solve(regime, request, progress, checkpoint, attempt), model
 
 

@@ -13,10 +13,12 @@ from tangentjax._active.densities import Densities
 from tangentjax._active.emulator import Emulator
 from tangentjax._active.guess import Guess
 from tangentjax._active.learner import Outlook
+from tangentjax._active.long_data import LONG, LongDensities
 from tangentjax._active.standin import as_model
 from tangentjax._active.state import State, Task
 from tangentjax._api import limits
 from tangentjax._api.running import run_atlas
+from tangentjax._core.faults import Fault
 from tangentjax._core.progress import Progress
 from tangentjax._driver.finished import Finished
 from tangentjax._driver.options import Atlas
@@ -38,9 +40,15 @@ _BASE = 64  # particles that seed the atlas
 def run_learner(
     request: Request, progress: Progress, checkpoint: Path, attempt: Attempt, store: Path
 ) -> tuple[Draws, Finished, Model]:
-    """Also gives the model with the emulator in it."""
+    """Also gives the model that the posterior is to hold.
+
+    That has the emulator in it, unless the data are long. Then it knows no prediction, and the atlas's charts
+    must do without it.
+    """
     model, learner, batcher = request.model, request.engine.learner, request.evaluator.batcher
-    densities, seed = Densities(model), tuple(np.asarray(jax.random.key_data(request.key)).ravel().tolist())
+    is_long = model.likelihood.ambient.size > LONG
+    densities = LongDensities(model) if is_long else Densities(model)
+    seed = tuple(np.asarray(jax.random.key_data(request.key)).ravel().tolist())
     guess = Guess.of(densities, np.asarray(request.init, float), request.trust_init)
     file = None if checkpoint is None else Checkpoint(checkpoint, request, attempt, EMULATOR)
     base = None if request.base is None else for_plots(request.key, request.base)
@@ -56,7 +64,7 @@ def run_learner(
     def sample(emulator: Emulator, particles: np.ndarray) -> tuple[Draws, tuple[Finished, Model]]:
         progress("drawing from the emulator")
         emulated, points = limits.fit_passes(as_model(emulator), batcher), jnp.asarray(particles[:_BASE])
-        method = Atlas(exact=True, engine=dataclasses.replace(request.engine, surrogates=()))
+        method = Atlas(exact=not is_long, engine=dataclasses.replace(request.engine, surrogates=()))
         evaluator = Evaluator(emulated, batcher)
         inner = Request(request.key, evaluator, points[0], Base(points), None, method, request.num_samples)
         draws, atlas = run_atlas(inner, Progress(False), is_forecast=False)
@@ -70,9 +78,16 @@ def run_learner(
         state = (
             file.resume_lessons(lambda old: recall.is_unchanged(densities, old.known, call)) if file else None
         )
-        known, checks = (densities.nothing, 0) if calls is None else recall.recall(densities, calls, call)
+        known, checks, skipped = densities.nothing, 0, None
+        if calls is not None:
+            known, checks, family = recall.recall(densities, calls, call)
+            skipped = calls.best_search(family)
         progress("searching")
         if state is None:
-            state = learner.begin(task, known, checks, None if base is None else np.asarray(base, float))
-        draws, (atlas, emulated) = learner.run(task, state, watch, sample)
-    return draws, atlas, emulated
+            state = learner.begin(
+                task, known, checks, None if base is None else np.asarray(base, float), skipped
+            )
+        state, draws, (atlas, emulated) = learner.run(task, state, watch, sample)
+        if calls is not None and base is None and not int(draws.status) & Fault.SEARCH_UNFINISHED:
+            calls.add_search(family, state.skipped)
+    return draws, atlas, model if is_long else emulated

@@ -35,6 +35,19 @@ _OF_FLOAT32 = (
 _SUSPECTS = 64  # points at which a model that raised is tried, to name one
 
 
+class NoEmulatorError(FaultError):
+    """A trial of the emulator was flagged."""
+
+
+class _EmulatorPrecisionError(FaultError):
+    """A Gaussian process cancels more digits than float32 has."""
+
+
+def insist_for_emulator() -> None:
+    if float_dtype() == np.float32:
+        raise _EmulatorPrecisionError(int(Fault.ROUNDING))
+
+
 def recovering(
     run: Callable[[Target, Attempt], T],
     target: Target,
@@ -48,7 +61,13 @@ def recovering(
     while True:
         try:
             return _attempted(run, target, attempt)
+        except NoEmulatorError as fault:
+            spent = tuple(map(int, Calls(*attempt.spent).plus(fault.calls)))
+            attempt = attempt._replace(may_learn=False, spent=spent)
         except precision.NarrowModelError:
+            if isinstance(error, _EmulatorPrecisionError):
+                attempt, error = attempt._replace(widened=False, may_learn=False), None
+                continue
             if error is None or error.status & Fault.ROUNDING:
                 raise
             raise error from None

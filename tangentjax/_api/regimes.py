@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from tangentjax._active.densities import is_quadratic
+from tangentjax._active.long_data import LONG
 from tangentjax._api import limits
 from tangentjax._api.running import run_atlas, run_transport
 from tangentjax._core import checks
@@ -27,6 +29,7 @@ from tangentjax._target.model import FEW_PARAMETERS
 
 MOST_FOR_THE_ATLAS, MOST_PARAMETERS = 128, 20_000
 _USUAL_SAMPLES = 100_000
+_DEAR_DATA = 50_000  # from which `upsample` leans on its base
 _LEAST_MARGINALS = 30_000  # values, that a budget must cover for the atlas to search and sample
 
 
@@ -34,6 +37,7 @@ class Regime(NamedTuple):
     name: str = ATLAS
     marginal: Marginal | None = None
     calls: int = 0  # that it took to choose
+    is_trial: bool = False  # whether the atlas takes over if the result is flagged
 
 
 def choose(
@@ -45,17 +49,24 @@ def choose(
     checkpoint: str | os.PathLike[str] | None = None,
     num_starts: int | None = None,
     store: str | os.PathLike[str] | None = None,
+    may_learn: bool = True,
+    has_base: bool = False,
 ) -> tuple[Regime, int]:
     """Also returns the number of samples. A request that no regime can serve is refused."""
     model, usual = evaluator.model, (Regime(), num_samples or _USUAL_SAMPLES)
     saved, cap = regime_in(checkpoint), checks.count_or_none("max_evaluations", cap) or np.inf
-    obstacle = _obstacle_to_learning(evaluator, start, method, num_starts, saved)
+    obstacle = _obstacle_to_learning(evaluator, start, method, num_starts, checkpoint, saved)
+    obstacle = obstacle or "which needs a model that works in float64. Make its arrays with NumPy" * (
+        not may_learn
+    )
     if obstacle and store is not None:
         raise ValueError(f"The calls in a `store` train an emulator, {obstacle}, or leave `store` out.")
     if isinstance(method, Projection) or saved == ATLAS:
         return usual
     if not obstacle and (store is not None or saved == EMULATOR or cap <= method.engine.learner.most_calls):
         return Regime(EMULATOR), usual[1]
+    if not obstacle and has_base and model.likelihood.ambient.size >= _DEAR_DATA:
+        return Regime(EMULATOR, is_trial=True), usual[1]
     if model.size <= FEW_PARAMETERS:
         return usual
     if model.size > MOST_PARAMETERS:
@@ -84,6 +95,7 @@ def _obstacle_to_learning(
     start: jax.Array,
     method: Atlas | Projection,
     num_starts: int | None,
+    checkpoint: str | os.PathLike[str] | None,
     saved: str | None,
 ) -> str | None:
     model = evaluator.model
@@ -95,6 +107,10 @@ def _obstacle_to_learning(
         return "but `Tangents` make no calls. Give the target an `alpha`"
     if model.size > FEW_PARAMETERS:
         return f"which serves up to {FEW_PARAMETERS} parameters, not {model.size:,}. Fix some"
+    if model.likelihood.ambient.size > LONG and (
+        checkpoint is not None or not is_quadratic(model.likelihood)
+    ):
+        return f"which beyond {LONG:,} data needs known Gaussian noise and no `checkpoint`. Bin the data"
     if saved not in (None, EMULATOR):
         return "but the `checkpoint` is of a run without one. Give that another path"
     return None

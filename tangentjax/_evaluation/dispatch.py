@@ -16,7 +16,6 @@ import jax
 import numpy as np
 
 from tangentjax._core.stages import stage
-from tangentjax._core.trees import float_dtype
 from tangentjax._target import blackbox, pools
 from tangentjax._target.blackbox import Batch, Outcome, Task
 from tangentjax._target.model import Model
@@ -86,7 +85,7 @@ class Dispatcher:
         """Gives what the point still needs of the boxes."""
         self._asked = {}
         with blackbox.answered_by(self._model.alpha.code.foreign, self._answer):
-            prediction = np.asarray(_predict(self._model, theta.astype(float_dtype())), float)
+            prediction = np.asarray(_predict(self._model, theta), float)
         used = self._waiting.pop(theta.tobytes(), (theta, set()))[1] | self._asked.keys()
         missing = {key: asked for key, asked in self._asked.items() if key not in self._answers}
         if missing:
@@ -109,7 +108,7 @@ class Dispatcher:
         new = [(key, *asked) for key, asked in wanted.items() if key not in self._out]
         new.sort(key=lambda each: (not pools.can_submit(each[1].pool), id(each[1].pool)))
         for pool, group in itertools.groupby(new, lambda each: each[1].pool):
-            keys, batches, tasks = zip(*group, strict=True)
+            keys, _, tasks = zip(*group, strict=True)
             if pools.can_submit(pool):
                 for key, task in zip(keys, tasks, strict=True):
                     self._out[key] = pools.submit(pool, blackbox.perform, task, self._listener(key))

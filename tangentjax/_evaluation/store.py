@@ -18,6 +18,7 @@ _TABLES = (
     "CREATE TABLE model (parameters TEXT NOT NULL, outputs INTEGER NOT NULL)",
     "CREATE TABLE calls (id INTEGER PRIMARY KEY, family INTEGER NOT NULL, parameters BLOB NOT NULL, "
     "prediction BLOB NOT NULL, checksum INTEGER NOT NULL)",
+    "CREATE TABLE searches (family INTEGER NOT NULL, skipped REAL NOT NULL)",
 )
 
 
@@ -28,7 +29,7 @@ class Stored(NamedTuple):
 
 
 class Store:
-    """A context. Nothing is written to a file that is there, except by `add`."""
+    """A context. Nothing is written to a file that is there, except by `add` and `add_search`."""
 
     def __init__(self, path: str | os.PathLike[str], names: tuple[str, ...], outputs: int) -> None:
         self.path, self._model = Path(path).expanduser(), (json.dumps(names), outputs)
@@ -40,7 +41,9 @@ class Store:
         if not self.path.parent.is_dir():
             raise FileNotFoundError(f"The folder of the store {self.path} does not exist. Make it first.")
         with self._explaining(), contextlib.ExitStack() as stack:
-            self._db = stack.enter_context(contextlib.closing(sqlite3.connect(self.path, _LOCK_SECONDS)))
+            self._db = stack.enter_context(
+                contextlib.closing(sqlite3.connect(self.path, timeout=_LOCK_SECONDS))
+            )
             with self._db:
                 self._db.execute("BEGIN IMMEDIATE")  # another process may be making it too
                 if self.path.stat().st_size == 0:
@@ -111,6 +114,17 @@ class Store:
             for place, size in enumerate(self._sizes, 1)
         )
         return Stored(np.array([row[0] for row in rows], np.int64), *arrays)
+
+    def best_search(self, family: int) -> float | None:
+        """The least error that a finished search among this family's calls has left."""
+        with self._explaining():
+            return self._db.execute(
+                "SELECT min(skipped) FROM searches WHERE family = ?", (family,)
+            ).fetchone()[0]
+
+    def add_search(self, family: int, skipped: float) -> None:
+        with self._explaining(), self._db:
+            self._db.execute("INSERT INTO searches VALUES (?, ?)", (family, float(skipped)))
 
     def add(self, family: int, parameters: np.ndarray, prediction: np.ndarray) -> None:
         blobs = [np.asarray(each, "<f8").tobytes() for each in (parameters, prediction)]

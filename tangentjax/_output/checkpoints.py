@@ -37,11 +37,12 @@ class Attempt(NamedTuple):
     widened: bool = False  # to float64
     differences: bool = False
     spent: tuple[int, ...] = ()  # the `Calls` of those attempts
+    may_learn: bool = True  # whether an emulator may still be tried
 
 
 def _attempt(header: dict[str, Any]) -> Attempt:
-    widened, differences, spent = header.get("attempt", Attempt())
-    return Attempt(widened, differences, tuple(spent))
+    attempt = Attempt(*header.get("attempt", ()))
+    return attempt._replace(spent=tuple(attempt.spent))
 
 
 def _header(path: str | os.PathLike[str] | None) -> dict[str, Any]:

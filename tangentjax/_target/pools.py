@@ -10,8 +10,8 @@ def workers_of(pool: Any) -> int:
     """How many calls it runs at once, where it can tell."""
     if pool is None:
         return 1
-    if callable(getattr(pool, "nthreads", None)):  # Dask's, which may still be starting
-        return sum(pool.nthreads().values()) or _USUAL_WORKERS
+    if hasattr(client := getattr(pool, "_client", pool), "nthreads"):  # Dask's, which may still be starting
+        return sum(client.nthreads().values()) or _USUAL_WORKERS
     counts = (getattr(pool, name, None) for name in ("num_workers", "_max_workers", "_processes", "size"))
     return next((count for count in counts if isinstance(count, int) and count > 0), _USUAL_WORKERS)
 
