@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from scipy import spatial, special
+from scipy import special
 
 from tangentjax._active.acquisition import Acquisition, Survey, squared_error
 from tangentjax._active.densities import Known
@@ -64,7 +64,7 @@ class Learner:
         wanted = max(2 * size + 4, int(self.growth * state.spent))
         wanted = min(-(-wanted // workers) * workers, max(task.budget // self.least_batches, size + 2))
         if state.recalled >= self.least_calls(size):  # it may need hardly any more
-            wanted = min(wanted, max(self.judge.least_audited, state.recalled // 16, state.spent // 2))
+            wanted = min(wanted, max(self.judge.least_audited + size, state.recalled // 16, state.spent // 2))
         return min(wanted // workers * workers or wanted, task.budget - state.spent)
 
     def begin(
@@ -90,7 +90,7 @@ class Learner:
             state = state._replace(searched=count * task.guess.coverage(state.particles))
         state, is_covered = (
             state._replace(recalled=len(known.theta)),
-            _is_covered(design[:count], known.theta),
+            len(known.theta) >= count and _is_covered(state.particles, known.theta),
         )
         has_many = np.isfinite(known.log_fit).sum() >= self.least_calls(size)
         if has_many and (base is not None or (is_covered and skipped is not None)):
@@ -192,6 +192,8 @@ class Learner:
         else:
             chances = self.acquisition.for_posterior(survey, *self.judge.aims[:2])
             musts = rng.permutation(outlook.musts)[: (count + 1) // 2]
+            if state.recalled and len(musts) and self.judge.has_passed(state.audits, survey):
+                count = len(musts)
         given = np.r_[task.caller.pending, musts]
         chances = chances * state.are_new(survey.theta)
         picked = self.acquisition.pick(rng, outlook.emulator, survey, chances, count - len(musts), given)
@@ -291,10 +293,7 @@ class Learner:
         )
 
 
-def _is_covered(design: np.ndarray, calls: np.ndarray) -> bool:
-    """Whether the calls lie about as near to the design's points as these do to each other."""
-    if len(calls) < len(design):
-        return False
-    design, calls = (each / (design.std(0) + 1e-100) for each in (design, calls))
-    apart = spatial.KDTree(design).query(design, [2])[0]
-    return bool(np.median(spatial.KDTree(calls).query(design)[0]) < 1.3 * np.median(apart))
+def _is_covered(particles: np.ndarray, calls: np.ndarray) -> bool:
+    """Whether the calls span the middle of the particles on every axis."""
+    low, high = np.quantile(particles, [0.3, 0.7], axis=0)
+    return bool((calls < low).any(0).all() and (calls > high).any(0).all())

@@ -37,6 +37,7 @@ class Tangentjax(Sampler):
     oversampling: int | None = None  # further points for each such call, which move only fast parameters
     store: str | None = None  # if left out, a file among the output
     seed: int | None = None
+    sampler_type: str = "uncorrelated"  # which GetDist reads
 
     supports_periodic_params = True
     _at_resume_prefer_new = (*Sampler._at_resume_prefer_new, "max_evaluations", "num_samples", "seed")
