@@ -124,4 +124,5 @@ def _assemble(
         None if draws.base is None else in_user_coordinates(coordinates, draws.base),
         None,
         None,
+        _computed=coordinates.derived,
     )

@@ -1,14 +1,17 @@
 """The result of `sample` and `upsample`."""
 
 import dataclasses
+import functools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from tangentjax._api import limits, resampling
+from tangentjax._api import checking, deriving, exporting, limits, resampling
+from tangentjax._api.checking import BestFit
 from tangentjax._core import checks
 from tangentjax._core.batching import Batcher
 from tangentjax._core.gradients import frozen, without_derivative
@@ -18,16 +21,16 @@ from tangentjax._core.status import announce
 from tangentjax._core.trees import PyTree, float_dtype, is_traced, record, static
 from tangentjax._driver import finished
 from tangentjax._driver.finished import Finished
-from tangentjax._output import atlas_format, exports, files, fit_plot, interval_plot, plots, summary
+from tangentjax._output import atlas_format, files, fit_plot, getdist_export, interval_plot, plots, summary
 from tangentjax._output.summary import Summary
 from tangentjax._posterior import prediction, reweighting
 from tangentjax._posterior.diagnostics import CHAINS, MARGINAL, WEIGHT_FAULTS, Diagnostics, judge_weights
 from tangentjax._posterior.draws import in_user_coordinates
+from tangentjax._posterior.footing import Footing, footing_of
+from tangentjax._posterior.quality import Quality
 from tangentjax._posterior.samples import Parameters, WeightedSamples
 from tangentjax._target.model import Model, nan_to_impossible
 from tangentjax._target.space.coordinates import Coordinates
-from tangentjax._target.space.domain import Domain
-from tangentjax._target.space.layout import Layout
 from tangentjax._target.target import Target, bind
 from tangentjax._tracing.precision import exported, in_float64, in_own_precision
 
@@ -46,27 +49,67 @@ class Posterior(WeightedSamples):
     _model: Model | None
     _log_prior_mass: Any = 0.0  # of `prior` times `log_prior`, which the evidence has been divided by
     _made_by: str = static(default="sampling")  # or "with_prior" or "derive", which part it from its target
+    _computed: tuple[int, ...] = static(default=())  # the columns that are fixed or deterministic
+    _derived: tuple[int, ...] = static(default=())  # those that `derive` made
+    _parent: "Posterior | None" = None  # that they were derived from
+    _saved: tuple[Quality | None, Footing | None] = static(default=(None, None))  # as a file held them
 
     def __repr__(self) -> str:
         if is_traced(self) or jnp.ndim(self.log_weights) != 1:
             return f"Posterior(parameters {self.names}, log_weights of shape {jnp.shape(self.log_weights)})"
         return self.summary()
 
-    @in_own_precision
     def _repr_html_(self) -> str | None:
-        return summary.as_html(self._summary(0.9)) if self.log_weights.ndim == 1 else None
+        return summary.as_html(self._summary(self._quality, 0.9)) if self.log_weights.ndim == 1 else None
 
-    @in_own_precision
     def summary(self, probability: float = 0.9, *, everything: bool = False) -> str:
-        """A table with each parameter's central credible interval, and the verdict in words.
+        """A table with each parameter's central credible interval, the fit's quality, and the verdict.
 
         Of many parameters, each large array gets one row, unless `everything` is set.
         """
-        return summary.as_text(self._summary(probability, everything))
+        return summary.as_text(self._summary(self._quality, probability, everything))
 
-    def _summary(self, probability: float, everything: bool = False) -> Summary:
+    @in_own_precision
+    def _summary(self, quality: Quality | None, probability: float, everything: bool = False) -> Summary:
         evidence = self.log_evidence, self.log_evidence_error
-        return summary.summarise(self, self.diagnostics, evidence, probability, everything)
+        return summary.summarise(self, self.diagnostics, evidence, quality, probability, everything)
+
+    @property
+    def _sampled(self) -> "Posterior":
+        """The posterior of the target's own parameters, with the present weights."""
+        if self._parent is None:
+            return self
+        return dataclasses.replace(self._parent, log_weights=self.log_weights, diagnostics=self.diagnostics)
+
+    @in_own_precision
+    def _from_model(self, find: Callable[["Posterior", Model], Any]) -> Any:
+        """None without a model, and after a run that failed under a trace."""
+        self._require_single()
+        if self._model is None or np.isnan(np.asarray(self.log_weights)).any():
+            return None
+        with _precision_of(self._model):
+            return find(self, self._model)
+
+    @functools.cached_property
+    def _quality(self) -> Quality | None:
+        if self._is_reweighted:
+            return None
+        if self._parent is not None:
+            return self._parent._quality
+        return self._saved[0] or self._from_model(checking.unasked)
+
+    @functools.cached_property
+    def _footing(self) -> Footing:
+        if self._parent is not None:
+            return self._sampled._footing
+        footing = self._saved[1] or self._from_model(footing_of) or Footing()
+        if self._made_by == "with_prior":
+            return dataclasses.replace(footing, improper=())
+        return dataclasses.replace(footing, is_whole=False) if self._is_reweighted else footing
+
+    @property
+    def _is_reweighted(self) -> bool:
+        return "reweight" in self.diagnostics._words
 
     @property
     def _independence(self) -> Any:
@@ -75,30 +118,38 @@ class Posterior(WeightedSamples):
         return frozen(jnp.minimum(frozen(self.diagnostics.ess) * (self.weights**2).sum(), 1))
 
     @in_own_precision
-    def derive(self, function: Callable[[PyTree], PyTree]) -> "Posterior":
-        """The posterior of derived quantities. `function` takes one sample; a dict names its results."""
+    def best_fit(self, *, prior: bool = True, check_draws: int | None = None) -> BestFit:
+        """The top of the posterior, with its `log_likelihood` and, for Gaussian noise, `chi_squared` and `dof`.
+
+        Args:
+            prior: If false, the top of the likelihood within the prior's support.
+            check_draws: For the predictive check, where chi-squared gives no `p_value`. Each costs one call.
+                If left out, 1,000; 200 of a dear model, and none of a `BlackBox`.
+        """
         self._require_single()
-        mapped = self._mapped(function)
-        values = mapped(self.samples)
-        if any(map(jnp.iscomplexobj, jax.tree.leaves(values))):
-            raise ValueError("`function` must return real values. Return the real and imaginary parts apart.")
-        layout = Layout.of(jax.tree.map(lambda leaf: leaf[0], values))
-        flat = layout.flatten("function", values)
-        # A sample without weight may lie where the function is NaN.
-        flat = jnp.where((self.weights > 0)[:, None], flat, flat[jnp.argmax(self.log_weights)])
-        base = self._base
-        if base is not None:
-            base = layout.flatten("function", mapped(self._layout.unflatten(base)))
-        everywhere = Domain(jnp.full(layout.size, -jnp.inf), jnp.full(layout.size, jnp.inf), layout.periodic)
+        model = self._usable_model("best_fit")
+        prediction.require_function(model)
+        if self._is_reweighted:
+            raise ValueError(
+                "A reweighted posterior does not keep its factor, so its top is unknown. Call `best_fit` on "
+                "the original, or fit a target that has the factor in it."
+            )
+        count = None if check_draws is None else checks.count("check_draws", check_draws, 0)
+        with _precision_of(model):
+            return checking.best_fit(self, model, prior, count)
+
+    @in_own_precision
+    def derive(self, function: Callable[[PyTree], PyTree], *, keep: bool = False) -> "Posterior":
+        """The posterior of derived quantities. `function` takes one sample; a dict names its results.
+
+        With `keep`, they stand beside the parameters, in one dict.
+        """
+        self._require_single()
+        whole = (lambda x: deriving.beside(self._layout, x, function(x))) if keep else function
+        fields = deriving.fields_of(self, self._mapped(whole), keep)
+        parent = self if self._parent is None else self._parent
         return dataclasses.replace(
-            self,
-            _flat=flat,
-            _layout=layout,
-            _domain=everywhere,
-            _base=base,
-            _atlas=None,
-            _model=None,
-            _made_by="derive",
+            self, **fields, _atlas=None, _model=None, _made_by="derive", _parent=parent
         )
 
     @in_own_precision
@@ -365,8 +416,9 @@ class Posterior(WeightedSamples):
         """A figure of the data with the credible bands of `alpha`, above the residuals.
 
         Args:
-            x: Where the data lie: one array for all their leaves, or one for each. For a leaf with several
-                axes it may follow one of them, and each series gets a panel. The index if left out.
+            x: Where the data lie: one array for all their leaves, or a dict by leaf or by joint part. For a
+                leaf with several axes it may follow one of them, and each series gets a panel. The index
+                where it is left out.
             probabilities: Of the central bands.
             num_draws: Behind the bands. Each costs one call of `alpha`.
             key: Picks the draws. The same ones every time if left out.
@@ -375,24 +427,66 @@ class Posterior(WeightedSamples):
         points = self._resampled(
             jax.random.key(0) if key is None else key, checks.count("num_draws", num_draws)
         )
-        return fit_plot.fit_plot(*prediction.compare(self._usable_model("plot_fit"), points), x, levels)
+        return fit_plot.fit_plot(prediction.beside_data(self._usable_model("plot_fit"), points), x, levels)
 
     @in_own_precision
-    def to_getdist(self, **options: Any) -> Any:
-        """A `getdist.MCSamples` with weights, names, ranges and periodicity. `options` go to it."""
-        return exports.to_getdist(self, options)
+    def to_getdist(self, *, loglikes: Any = None, **options: Any) -> Any:
+        """A `getdist.MCSamples` with weights, names, ranges, periodicity and derived parameters marked.
 
-    @in_own_precision
-    def to_arviz(self, key: jax.Array | None = None, num_samples: int | None = None) -> Any:
-        """ArviZ has no weights, so this resamples: by default, as many draws as the effective sample size."""
+        Args:
+            loglikes: Whether to give it minus the log posterior of each sample, which may cost a call each.
+                If left out, it gets them unless the model is too dear for that.
+            **options: For `MCSamples`. Any `ranges` are added to the prior's.
+        """
         self._require_single()
-        count = max(int(self.diagnostics.ess), 1) if num_samples is None else num_samples
-        return exports.to_arviz(self, jax.random.key(0) if key is None else key, count)
+        if loglikes is None or loglikes is True:
+            with _precision_of(self._sampled._model):
+                values = exporting.minus_log_posterior(self._sampled, bool(loglikes))
+        else:
+            values, options = None, options if loglikes is False else options | {"loglikes": loglikes}
+        return getdist_export.to_getdist(self, self._computed + self._derived, values, options)
+
+    @in_own_precision
+    def to_arviz(
+        self,
+        key: jax.Array | None = None,
+        num_samples: int | None = None,
+        *,
+        pointwise: bool = True,
+        merge: bool = True,
+    ) -> Any:
+        """Resampled draws, since ArviZ has no weights, with what its `loo` and predictive plots need.
+
+        That costs one call of the model for each draw, which `attrs["model_calls"]` counts.
+
+        Args:
+            key: Picks the draws. The same ones every time if left out.
+            num_samples: If left out, the effective sample size; but with `pointwise`, at most 1,000 of a dear
+                model, and fewer where the data are many.
+            pointwise: Whether to add the data, each datum's log likelihood and predictive draws, where the
+                target has them. Without them it makes no calls.
+            merge: Whether several arrays of data share one variable of log likelihoods, as `loo` needs to
+                judge the whole. If not, each has its own, as `loo_pit` needs.
+        """
+        self._require_single()
+        with _precision_of(self._sampled._model):
+            key = jax.random.key(0) if key is None else checks.key(key)
+            return exporting.to_arviz(self, key, num_samples, pointwise, merge)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes one file, for `tj.load`. If writing fails, a file already at `path` is left as it was."""
         self._require_single()
-        files.write(path, {field.name: getattr(self, field.name) for field in dataclasses.fields(self)})
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        try:
+            fields["_footing"] = self._footing
+            fields["_quality"] = self._quality
+        finally:  # the samples are saved even if the model raises, or the user will not wait
+            files.write(path, fields)
+
+
+def _precision_of(model: Model | None) -> Any:
+    """A context in which JAX computes as the model was traced."""
+    return jax.enable_x64((float_dtype() if model is None else model.alpha.shapes.dtype) == np.float64)
 
 
 def load(path: str | os.PathLike[str], target: Target | None = None) -> Posterior:
@@ -400,9 +494,9 @@ def load(path: str | os.PathLike[str], target: Target | None = None) -> Posterio
 
     Args:
         path: The file.
-        target: Needed for `predict`, `plot_fit` and `with_prior`, and to use the atlas again (`draw`,
-            `log_density`) when that relies on the target's functions: a prior that is not flat, noise that
-            is not plain Gaussian, or weights from the model itself.
+        target: Needed for `best_fit`, `predict`, `plot_fit`, `with_prior` and the data in `to_arviz`, and to
+            use the atlas again (`draw`, `log_density`) when that relies on the target's functions: a prior
+            that is not flat, noise that is not plain Gaussian, or weights from the model itself.
     """
     fields = files.read(path)
     if target is None or fields["_made_by"] == "derive":
@@ -415,9 +509,14 @@ def load(path: str | os.PathLike[str], target: Target | None = None) -> Posterio
 
 def _attached(fields: dict[str, Any], target: Target) -> Posterior:
     if fields["_atlas"] is None:
-        return Posterior(**fields, _model=files.model_for(target, fields["_layout"], fields["_domain"]))
+        model = files.model_for(target, fields["_layout"], fields["_domain"])
+        return Posterior(**fields | ({"_computed": model.coordinates.derived} if model else {}), _model=model)
     atlas = atlas_format.in_working_precision(fields["_atlas"])
     table = files.stand_in_table(atlas, target) if target._alpha is None and not atlas.true_share else None
     model = bind(target, files.layout_for(target, fields["_layout"]), table)
-    fields |= {"_atlas": files.reattach(atlas, model), "_layout": model.layout}
+    fields |= {
+        "_atlas": files.reattach(atlas, model),
+        "_layout": model.layout,
+        "_computed": model.coordinates.derived,
+    }
     return Posterior(**fields, _model=limits.fit_passes(model, Batcher()))

@@ -17,6 +17,8 @@ from tangentjax._evaluation.evaluator import Evaluator
 from tangentjax._geometry.charts import chart_shape, kept_likelihood
 from tangentjax._output import atlas_format, migrations, structure
 from tangentjax._posterior.diagnostics import MOST_MODES, Diagnostics
+from tangentjax._posterior.footing import Footing
+from tangentjax._posterior.quality import Quality
 from tangentjax._target.model import Model
 from tangentjax._target.space.domain import Domain
 from tangentjax._target.space.layout import Layout, named_leaves
@@ -33,6 +35,7 @@ _ARRAYS = {
     "log_evidence_error": "log_evidence_error",
     "log_prior_mass": "_log_prior_mass",
 }
+_FINDINGS = {"quality": Quality, "footing": Footing}
 _OPTIONAL_ARRAYS = {"error_ratios": "_error_ratios", "base": "_base"}
 _DIAGNOSTICS = (
     "ess",
@@ -51,6 +54,7 @@ _DIAGNOSTICS = (
 
 
 def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
+    """`_quality` and `_footing` may be among the fields."""
     report, domain, atlas = fields["diagnostics"], fields["_domain"], fields["_atlas"]
     arrays = {
         name: fields[field]
@@ -66,8 +70,11 @@ def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
         "derivatives": report.derivatives,
         "words": report._words,
         "made_by": fields["_made_by"],
+        "computed": fields["_computed"],
+        "derived": fields["_derived"],
         "atlas": None,
     }
+    header |= {name: dataclasses.asdict(fields[f"_{name}"]) for name in _FINDINGS if fields.get(f"_{name}")}
     if atlas is not None:
         model = fields["_model"]
         header["atlas"], parts = atlas_format.encode(atlas, model is None or model.coordinates.is_identity)
@@ -109,7 +116,24 @@ def _fields(header: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
     }
     if arrays["samples"].dtype.itemsize <= float_dtype().itemsize:
         fields = jax.device_put(fields)
-    return fields | {"_layout": layout, "_made_by": header.get("made_by", "sampling")}
+    made_by = header.get("made_by", "sampling")
+    findings = (
+        kind(**_hashable(header[name])) if name in header else None for name, kind in _FINDINGS.items()
+    )
+    return fields | {
+        "_layout": layout,
+        "_made_by": made_by,
+        "_computed": tuple(header.get("computed", ())),
+        "_derived": tuple(header.get("derived", range(layout.size) if made_by == "derive" else ())),
+        "_saved": tuple(findings),
+    }
+
+
+def _hashable(value: Any) -> Any:
+    """JSON has lists where the records have tuples."""
+    if isinstance(value, dict):
+        return {name: _hashable(item) for name, item in value.items()}
+    return tuple(map(_hashable, value)) if isinstance(value, list) else value
 
 
 def _diagnostics_of_version_1(arrays: dict[str, Any]) -> dict[str, Any]:

@@ -12,10 +12,10 @@ from tangentjax._core import checks
 from tangentjax._core.trees import PyTree
 from tangentjax._output.extras import require
 from tangentjax._output.plots import MAIN_COLOUR, shown_as
-from tangentjax._posterior.prediction import Comparison
+from tangentjax._posterior.prediction import Series
 from tangentjax._target.space.layout import as_arrays, describe, named_leaves
 
-_MOST_SERIES = 6  # an array with more rows than this, such as an image, shares one panel
+_MOST_ROWS = 6  # an array with more rows than this, such as an image, shares one panel
 _MOST_ACROSS = 3
 _LABEL_WIDTH = 16  # characters that fit beside a panel of residuals
 _MOST_ERROR_BARS = 300  # more would merge, and hide the band
@@ -25,20 +25,18 @@ _DATA_COLOUR, _LEFT_OUT_COLOUR = "#222222", "#999999"
 class _Panel(NamedTuple):
     title: str
     x: np.ndarray  # (n,), ascending
-    fit: Comparison  # of n points, in that order
+    fit: Series  # of n points, in that order
 
 
-def fit_plot(
-    comparisons: list[Comparison], residual_kind: str, x: PyTree, probabilities: Sequence[float]
-) -> Any:
+def fit_plot(fits: list[Series], x: PyTree, probabilities: Sequence[float]) -> Any:
     pyplot = require("matplotlib.pyplot", "plot")
-    positions = _positions(x, comparisons)
-    panels = [panel for fit in comparisons if fit.data.size for panel in _panels(fit, positions[fit.path])]
+    positions = _positions(x, fits)
+    panels = [panel for fit in fits if fit.data.size for panel in _panels(fit, positions[fit.path])]
     down = -(-len(panels) // _MOST_ACROSS)
     across = -(-len(panels) // down)
     figure = pyplot.figure(figsize=(2 + 4 * across, 0.4 + 4 * down), layout="constrained")
     grid = figure.add_gridspec(2 * down, across, height_ratios=[3, 1] * down)
-    label = textwrap.fill(residual_kind, _LABEL_WIDTH)
+    is_mixed = len({panel.fit.residual_kind for panel in panels}) > 1
     for index, panel in enumerate(panels):
         row, column = divmod(index, across)
         above = figure.add_subplot(grid[2 * row, column], title=shown_as(panel.title))
@@ -46,13 +44,15 @@ def fit_plot(
         _draw_model(above, panel, probabilities)
         _draw_data(above, below, panel)
         above.tick_params(labelbottom=False)
-        below.set(xlabel="index" if x is None else "", ylabel="" if column else label)
+        label = textwrap.fill(panel.fit.residual_kind, _LABEL_WIDTH) if is_mixed or not column else ""
+        below.set(xlabel="index" if positions[panel.fit.path] is None else "", ylabel=label)
     entries = {
         label: handle
         for axis in figure.axes
         for handle, label in zip(*axis.get_legend_handles_labels(), strict=True)
     }
-    figure.legend(entries.values(), entries, loc="outside upper center", ncols=len(entries), frameon=False)
+    columns = min(len(entries), 3 * across + (max(map(len, entries)) < 16))
+    figure.legend(entries.values(), entries, loc="outside upper center", ncols=columns, frameon=False)
     return figure
 
 
@@ -64,25 +64,26 @@ def read_probabilities(probabilities: Any) -> list[float]:
     return listed
 
 
-def _positions(x: PyTree, comparisons: list[Comparison]) -> dict[str, Any]:
-    """Each leaf's `x`. One array serves for all."""
-    paths = dict.fromkeys(fit.path for fit in comparisons)
+def _positions(x: PyTree, fits: list[Series]) -> dict[str, Any]:
+    """Each leaf's `x`. One array serves for all, and a joint part's for all its leaves."""
+    paths = dict.fromkeys(fit.path for fit in fits)
     given = {"": None} if x is None else named_leaves(as_arrays(x))
     if list(given) == [""]:
         return dict.fromkeys(paths, given[""])
-    if set(given) != set(paths):
+    owners = {path: [name for name in given if f"{path}.".startswith(f"{name}.")] for path in paths}
+    if set(given) != {name for names in owners.values() for name in names}:
         raise ValueError(
             f"`x` is {describe(given)}, but the data are {describe(paths)}. Give one array for all, or one "
             "for each entry."
         )
-    return given
+    return {path: given[max(names, key=len)] if names else None for path, names in owners.items()}
 
 
-def _panels(fit: Comparison, x: Any) -> Iterator[_Panel]:
+def _panels(fit: Series, x: Any) -> Iterator[_Panel]:
     """One for each series: the points along the axis that `x` follows."""
     shape: tuple[int, ...] = fit.data.shape or (1,)
     if x is None:
-        x = np.arange(max(shape) if fit.data.size <= _MOST_SERIES * max(shape) else fit.data.size)
+        x = np.arange(max(shape) if fit.data.size <= _MOST_ROWS * max(shape) else fit.data.size)
     x, index = np.asarray(x), np.arange(fit.data.size).reshape(shape)
     if x.shape == shape or x.shape == (max(shape),):
         axis = int(np.argmax(shape))
@@ -98,7 +99,7 @@ def _panels(fit: Comparison, x: Any) -> Iterator[_Panel]:
         )
     index = np.moveaxis(index, axis, -1)
     x = np.moveaxis(x, axis, -1) if x.ndim > 1 else np.broadcast_to(x, index.shape)
-    if math.prod(index.shape[:-1]) > _MOST_SERIES:
+    if math.prod(index.shape[:-1]) > _MOST_ROWS:
         x, index = x.ravel(), index.ravel()
     for row in np.ndindex(index.shape[:-1]):
         place = (
@@ -113,29 +114,35 @@ def _panels(fit: Comparison, x: Any) -> Iterator[_Panel]:
             limit=fit.limit.ravel()[picked],
             residual=fit.residual.ravel()[picked],
             draws=fit.draws.reshape(len(fit.draws), -1)[:, picked],
+            trend=None if fit.trend is None else fit.trend.ravel()[picked],
         )
         title = ", ".join(filter(None, [fit.path + place, fit.part and f"{fit.part} part"]))
         yield _Panel(title, x[row][order], series)
 
 
 def _draw_model(axis: Any, panel: _Panel, probabilities: Sequence[float]) -> None:
-    x, draws = panel.x, panel.fit.draws
+    x, draws, trend = panel.x, panel.fit.draws, panel.fit.trend
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # NaN where a point is left out
         median = np.median(draws, 0)
         bands = [np.quantile(draws, [(1 - p) / 2, (1 + p) / 2], 0) for p in probabilities]
     # A band needs a function of x. Otherwise each point gets its own interval.
     repeated = x[1:] == x[:-1]
+    curve = median if trend is None else trend
     is_curve = not (repeated.all() or x.dtype.kind in "OUS") and np.allclose(
-        median[1:][repeated], median[:-1][repeated], atol=0, equal_nan=True
+        curve[1:][repeated], curve[:-1][repeated], atol=0, equal_nan=True
     )
     for rank, (probability, band) in enumerate(zip(probabilities, bands, strict=True)):
         look = {"color": MAIN_COLOUR, "alpha": 0.2 + 0.25 * rank / len(bands), "zorder": 3}
-        look["label"] = f"{100 * probability:g}% credible"
+        look["label"] = f"{100 * probability:g}% " + (
+            "credible" if trend is None else "given the other points"
+        )
         if is_curve:
             axis.fill_between(x, *band, lw=0, **look)
         else:
             axis.vlines(x, *band, lw=7, **look)
     axis.plot(x, median, "-" if is_curve else "_", color=MAIN_COLOUR, lw=1.2, zorder=4, label="median")
+    if trend is not None:
+        axis.plot(x, trend, "--" if is_curve else "_", color=_LEFT_OUT_COLOUR, lw=1.2, label="mean function")
 
 
 def _draw_data(above: Any, below: Any, panel: _Panel) -> None:

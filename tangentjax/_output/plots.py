@@ -1,6 +1,5 @@
 """Corner and diagnostic plots."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -40,14 +39,13 @@ def _ranges(samples: WeightedSamples, columns: list[int]) -> np.ndarray:
 
 
 def _varying(samples: WeightedSamples) -> list[int]:
-    """Every parameter but those that are fixed, and the arrays that a NumPyro program only computes.
+    """Every parameter but those that are fixed, and those that a program only computes from the others.
 
     Of many parameters, the shared ones, or else the first few.
     """
-    layout, model = samples._layout, getattr(samples, "_model", None)
-    sizes = [math.prod(shape) for shape in layout.shapes]
-    is_derived = np.isin(np.arange(layout.size), () if model is None else model.coordinates.derived)
-    varies = np.asarray(samples._domain.width > 0) & ~(is_derived & (np.repeat(sizes, sizes) > 1))
+    layout = samples._layout
+    is_derived = np.isin(np.arange(layout.size), getattr(samples, "_computed", ()))
+    varies = np.asarray(samples._domain.width > 0) & ~is_derived
     shared = np.flatnonzero(varies & layout.is_shared)
     if not layout.large_sites or (is_derived | layout.is_shared).all():
         return shared.tolist()
@@ -66,6 +64,8 @@ def corner_plot(
     corner, lines = require("corner", "plot"), require("matplotlib.lines", "plot")
     samples._require_single()
     columns = _varying(samples) if parameters is None else samples._columns(parameters)
+    if parameters is None and other is not None:  # such as a fit of one part of a joint target
+        columns = [column for column in columns if samples.names[column] in other.names] or columns
     names = [samples.names[column] for column in columns]
     window = samples._window()
 

@@ -11,6 +11,7 @@ import numpy as np
 from tangentjax._core import checks
 from tangentjax._core.stages import stage
 from tangentjax._posterior.diagnostics import Diagnostics
+from tangentjax._posterior.quality import Quality
 from tangentjax._posterior.samples import WeightedSamples
 from tangentjax._target.space.layout import ARRAY_NAME
 
@@ -74,6 +75,7 @@ def summarise(
     samples: WeightedSamples,
     report: Diagnostics,
     evidence: tuple[Any, Any],
+    quality: Quality | None,
     probability: float,
     everything: bool,
 ) -> Summary:
@@ -110,7 +112,15 @@ def summarise(
     if np.isfinite(reach := float(report.search_reach)):
         share = f"{reach:.0%}" if reach > 0.01 else f"1 part in {float(f'{1 / reach:.2g}'):,.0f}"
         facts.append(f"the search enters any basin that fills {share} of the prior, 19 times in 20")
-    verdict = "NOT OK: do not trust this result." if int(report._status) else "OK: every check passed."
+    facts += [] if quality is None else quality.lines()
+    if int(report._status):
+        verdict = "NOT OK: do not trust this result."
+    elif quality is not None and quality.is_poor:
+        verdict = (
+            "OK: the samples are right for this model, but it is a POOR FIT to the data. See `plot_fit`."
+        )
+    else:
+        verdict = "OK: every check passed."
     return Summary(rows, sites, facts, verdict, report.reasons)
 
 

@@ -8,9 +8,11 @@ from jax.custom_derivatives import SymbolicZero
 
 from tangentjax._core.trees import record, static
 from tangentjax._target.likelihoods.likelihood import Likelihood
+from tangentjax._target.likelihoods.observations import OfLikelihood, Report
 from tangentjax._target.space.coordinates import Coordinates
 from tangentjax._target.space.domain import Domain
 from tangentjax._target.space.layout import Layout
+from tangentjax._tracing.aside import Aside
 from tangentjax._tracing.flow import factorises, operations
 from tangentjax._tracing.probe import work_of
 from tangentjax._tracing.program import Program, programs_in
@@ -38,6 +40,7 @@ class Prior:
         None  # of a product yet to be normalised: `prior` and `log_prior`
     )
     sizes: tuple[int, ...] = static(default=())  # of the sites or leaves, in order, if they are known
+    improper: tuple[str, ...] = static(default=())  # a program's sites that say so of themselves
 
     @property
     def centre(self) -> jax.Array:
@@ -79,6 +82,7 @@ class Model:
     repaired: bool = static(default=False)  # whether alpha has points where plain autodiff gives NaN
     rounded_data: bool = static(default=False)  # whether they came in float32, and the model is in float64
     most_passes: int = static(default=2**30)  # derivative directions that fit in memory at once
+    observer: Aside | None = None  # an `Observer`, unless the likelihood holds all that is known of the data
 
     @property
     def size(self) -> int:
@@ -122,6 +126,11 @@ class Model:
     def log_fit(self, theta: jax.Array) -> jax.Array:
         """The log likelihood less its constant; NaN where the model is undefined."""
         return self.likelihood.log_fit(self.predict(theta), self.domain.wrap(theta))
+
+    def observe(self, theta: jax.Array, key: jax.Array) -> Report:
+        """Datum by datum, for one call of the model."""
+        observer = self.observer or OfLikelihood(self.likelihood)
+        return observer(self.predict(theta), self.domain.wrap(theta), key)
 
     def log_density(self, theta: jax.Array) -> jax.Array:
         """The log posterior less that constant. `alpha` is never called outside the bounds.

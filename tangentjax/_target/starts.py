@@ -1,6 +1,7 @@
 """Where a search starts, and the parameters' structure when there is no `init` to show it."""
 
 import contextlib
+import dataclasses
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -96,6 +97,15 @@ def middle(model: Model, anywhere: bool) -> Any:
         )
     start = xp.where(xp.isfinite(centre), centre, inner_point(lower, upper))
     return jax.lax.stop_gradient(start) if is_traced(start) else start
+
+
+def with_hints(model: Model, hints: Any) -> Model:
+    """With the user's (n, layout.size) points among the search's starts. Entries outside the prior are NaN."""
+    theta = _to_working(model.coordinates, hints)
+    theta = jnp.where((theta > model.domain.lower) & (theta < model.domain.upper), theta, jnp.nan)
+    if (own := model.prior.draws) is not None:  # which show the prior's own modes
+        theta = jnp.where(jnp.isnan(theta), own, theta)
+    return dataclasses.replace(model, prior=dataclasses.replace(model.prior, draws=theta))
 
 
 def example_of(bounds: Any, names: Sequence[str] | None, log_prior: Function | None) -> PyTree:

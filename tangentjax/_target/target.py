@@ -2,7 +2,9 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+import itertools
+import operator
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -14,23 +16,26 @@ from tangentjax._core.stages import stage
 from tangentjax._core.status import Fault, raise_if_fatal
 from tangentjax._core.trees import PyTree, T, float_dtype, is_traced
 from tangentjax._target import starts, validation
-from tangentjax._target.likelihoods import measurements
+from tangentjax._target.cube.transform import PriorTransform
+from tangentjax._target.likelihoods import joint, measurements
 from tangentjax._target.likelihoods import splitting as observing
 from tangentjax._target.likelihoods.covariance import check_definite
 from tangentjax._target.likelihoods.measurements import Measurements
 from tangentjax._target.likelihoods.noise import NoiseLaw
 from tangentjax._target.likelihoods.splitting import Split
 from tangentjax._target.model import FEW_PARAMETERS, Model
-from tangentjax._target.priors import laws, spaces
+from tangentjax._target.priors import laws, merging, spaces
 from tangentjax._target.priors.spaces import Space
 from tangentjax._target.space.layout import Layout, array_module, as_arrays
+from tangentjax._target.space.parameters import Parameters
 from tangentjax._target.tangents import Table
 from tangentjax._tracing import flow, precision, probe
+from tangentjax._tracing.aside import Aside
 from tangentjax._tracing.function import Function
 from tangentjax._tracing.repair import repaired
 
 _MEASURED = ("_data", "_sigma", "_cov_factor", "_likelihood", "_exclude", "_signature")
-_TRACED = ("_alpha", *_MEASURED, "_bounds", "_prior", "_log_prior")
+_TRACED = ("_alpha", *_MEASURED, "_bounds", "_prior", "_log_prior", "_hints")
 _STATIC = ("_source", "_axes", "_names", "_periodic", "_derivatives", "_normalises")
 
 
@@ -46,7 +51,8 @@ class Target:
             For complex data it is that of the real part and of the imaginary part. One if left out.
         cov: The noise's full covariance, in place of `sigma`: a matrix, or a function of the parameters.
         prior: A pytree that gives the parameters' structure, bounds and normalised density. Each leaf is a
-            NumPyro or frozen SciPy distribution, a `(low, high)` pair, or a number that fixes it.
+            NumPyro or frozen SciPy distribution, a `(low, high)` pair, a number that fixes it, or a
+            `PriorTransform`.
         bounds: In place of `prior`: `(lower, upper)`, each one number or shaped like the parameters. Entries
             may be infinite, and equal ones fix a parameter.
         log_prior: A cheap function of the parameters, which multiplies `prior`. With `bounds` it is the
@@ -83,8 +89,14 @@ class Target:
                 "`prior` gives the bounds too, so drop `bounds`. To cut a distribution short, use a "
                 "truncated one, or a `log_prior` that is -inf outside."
             )
-        self._source = "alpha"  # what `_alpha` is: that, a "log_likelihood" or a NumPyro "model"
-        self._alpha = None if alpha is None else Function.wrap("alpha", alpha)
+        if isinstance(log_prior, PriorTransform):
+            raise TypeError("A PriorTransform is no log density. Pass it as `prior=`.")
+        if isinstance(prior, PriorTransform) and names is None:
+            names = prior.names
+        self._source = (
+            "alpha"  # what `_alpha` is: that, a "log_likelihood", a NumPyro "model" or "joint" parts
+        )
+        self._alpha: Any = None if alpha is None else Function.wrap("alpha", alpha)
         self._log_prior = None if log_prior is None else Function.wrap("log_prior", log_prior)
         found = measurements.read(Measurements(data, sigma, cov, likelihood, exclude, signature))  # type: ignore[arg-type]
         self._data, self._sigma, self._cov_factor = found.data, found.sigma, found.cov_factor
@@ -95,6 +107,7 @@ class Target:
         self._periodic = validation.read_periodic(periodic)
         self._derivatives = derivatives
         self._normalises = True  # the product of `prior` and `log_prior`, unless the caller does
+        self._hints: Any = None  # (n, layout.size) places for the search to try, NaN where anywhere will do
         self._models: dict[Any, Model] = {}
         raise_if_fatal(faults(self))
 
@@ -140,6 +153,61 @@ class Target:
             bind(self, None)  # so that a program that cannot serve is refused now
         return self
 
+    @classmethod
+    def from_pymc(cls, model: Any) -> "Target":
+        """A target from a PyMC model. Its samples hold every free and deterministic variable by name.
+
+        Args:
+            model: A `pm.Model`, whose free variables must be continuous. Its data are read now.
+        """
+        if not any(kind.__module__.startswith("pymc.model") for kind in type(model).__mro__):
+            raise TypeError(
+                f"`model` must be a pm.Model, not {type(model).__name__}. From Bambi, call `model.build()` "
+                "and pass `model.backend.model`."
+            )
+        from tangentjax._target.pymc.translation import Translation  # PyMC is an extra
+
+        return cls.from_numpyro(Translation(model))
+
+    @classmethod
+    def joint(cls, parts: Mapping[str, "Target"]) -> "Target":
+        """One target from several data sets, each with its own model, noise and nuisance parameters.
+
+        Args:
+            parts: Targets by name, each with a dict as its `prior`. Parameters of one name are shared, and
+                their priors must agree.
+        """
+        if (
+            not isinstance(parts, Mapping)
+            or not parts
+            or not all(type(name) is str and name for name in parts)
+        ):
+            raise TypeError('`parts` must be a dict of targets by name, such as {"bao": bao, "sn": sn}.')
+        for name, part in parts.items():
+            if not isinstance(part, Target):
+                raise TypeError(f"The part {name!r} must be a tj.Target, not {type(part).__name__}.")
+            if part._source == "model":
+                raise ValueError(
+                    f"The part {name!r} is a NumPyro or PyMC model, which has no dict as its `prior`. Observe "
+                    "all the data sets in that one model, or write this part as a tj.Target."
+                )
+            if part._alpha is None or part._prior is None or not part._prior.is_dict:
+                raise ValueError(
+                    f"The part {name!r} needs a function, and a dict as its `prior`, since parameters are "
+                    'shared by name. Give it one such as prior={"size": (0, 4), "rate": (0, 3)}.'
+                )
+        layouts: dict[str, Any] = {name: known_layout(part) for name, part in parts.items()}
+        asked = {part._derivatives for part in parts.values()} - {"auto"}
+        self = cls(None, derivatives="differences" if len(asked) > 1 else next(iter(asked), "auto"))
+        self._source, self._alpha = "joint", dict(parts)
+        self._prior = merging.merged({name: part._prior for name, part in parts.items()})  # type: ignore[misc]
+        circles = (itertools.compress(layout.names, layout.periodic) for layout in layouts.values())
+        self._periodic = tuple(itertools.chain(*circles))
+        given = {name: (x._log_prior, layouts[name]) for name, x in parts.items() if x._log_prior is not None}
+        if (product := merging.merged_log_priors(given, self._prior.layout(None, ()))) is not None:
+            self._log_prior = Function.hold(product)
+        return self
+
     def log_density(self, theta: PyTree) -> jax.Array:
         """The normalised log likelihood plus the log prior; -inf outside the bounds or where `alpha` is NaN.
 
@@ -154,8 +222,12 @@ class Target:
         return user_log_density(model, starts.flatten(model, "theta", theta))
 
     def __repr__(self) -> str:
+        if self._source == "joint":
+            return f"Target.joint({self._alpha})"
         alpha: Any = None if self._alpha is None else self._alpha.unwrap()
         alpha = alpha.func if self._source == "model" else alpha
+        if type(alpha).__module__.startswith("tangentjax._target.pymc"):
+            return f"Target.from_pymc(a model of {', '.join(alpha.names)})"
         name = getattr(alpha, "__name__", type(alpha).__name__)
         if self._source != "alpha":
             return f"Target.from_{'numpyro' if self._source == 'model' else self._source}({name})"
@@ -192,6 +264,8 @@ def _measurements(target: Target) -> Measurements:
 
 def faults(target: Target) -> Any:
     """The status of the target's own arrays, as an int32."""
+    if target._source == "joint":
+        return functools.reduce(operator.or_, map(faults, target._alpha.values()))
     present = measurements.faults(_measurements(target))
     if target._bounds is not None:
         present[Fault.BAD_BOUNDS] = ~validation.bounds_are_ordered(target._bounds, target._axes)
@@ -219,6 +293,8 @@ def start_of(target: Target, init: PyTree = None) -> tuple[Model, jax.Array]:
     elif target._source == "model" or target._prior is not None:
         model = bind(target, None)
         start = starts.middle(model, anywhere=True)
+        if target._hints is not None:
+            start = jnp.where(jnp.isfinite(model.prior.draws[0]), model.prior.draws[0], start)  # type: ignore[index]
     else:
         example = starts.example_of(target._bounds, target._names, target._log_prior)
         with starts.explaining_structure(example):
@@ -245,6 +321,7 @@ def bind(target: Target, layout: Layout | None, table: Table | None = None) -> M
         trace = functools.partial(_trace, target, layout, table)
         parts = precision.traced_apart(trace) if precision.is_widened() else trace()
         model = _on_device(_assemble(target, *parts, table))
+        model = model if target._hints is None else starts.with_hints(model, target._hints)
         if table is None and not is_traced(model):
             target._models[key] = model
     if has_own and layout is not None and layout.shape_of != model.layout.shape_of:
@@ -268,16 +345,37 @@ def _trace(target: Target, layout: Any, table: Table | None) -> tuple[Space, Spl
         space = spaces.from_bounds(
             bounds, validation.axes_of(target._axes, layout), layout, target._log_prior
         )
+    return space, _split(target, space.parameters, table)
+
+
+def _split(target: Target, parameters: Parameters, table: Table | None = None) -> Split:
+    if target._source == "joint":
+        whole, splits = parameters.whole or parameters.layout, {}
+        for name, part in target._alpha.items():
+            own = dataclasses.replace(parameters, layout=part._prior.layout(None, ()), whole=whole)
+            try:
+                splits[name] = _split(part, own)
+            except (TypeError, ValueError) as error:
+                error.add_note(f"This is in the joint target's part {name!r}.")
+                raise
+        return joint.combine(splits, parameters.size)
     if table is None:
-        raw, repairs = repaired(flow.hoisted(space.parameters.trace(target._source, target._alpha)))
+        raw, repairs = repaired(flow.hoisted(parameters.trace(target._source, target._alpha)))
     else:
-        alpha = table.within(space.parameters.coordinates.user_domain)
-        raw, repairs = flow.hoisted(space.parameters.trace(target._source, alpha)), False
+        alpha = table.within(parameters.coordinates.user_domain)
+        raw, repairs = flow.hoisted(parameters.trace(target._source, alpha)), False
     if target._source == "log_likelihood":
-        split = observing.scalar(raw, space.parameters.size)
+        split = observing.scalar(raw, parameters.size)
     else:
-        split = observing.observe(raw, _measurements(target), space.parameters)
-    return space, split._replace(repaired=repairs or split.repaired)
+        split = observing.observe(raw, _measurements(target), parameters)
+    return split._replace(repaired=repairs or split.repaired)
+
+
+def parts_of(target: Target) -> list[Target]:
+    """Those that hold data: a joint target's parts, or else the target itself."""
+    if target._source != "joint":
+        return [target]
+    return [inner for part in target._alpha.values() for inner in parts_of(part)]
 
 
 def _assemble(target: Target, space: Space, split: Split, table: Table | None) -> Model:
@@ -286,12 +384,13 @@ def _assemble(target: Target, space: Space, split: Split, table: Table | None) -
         route = probe.choose_route(split.alpha.code, target._derivatives, not split.likelihood.has_prediction)
     if (
         route.derivatives == "forward"
-        and target._exclude is not None
+        and any(part._exclude is not None for part in parts_of(target))
         and space.parameters.size <= FEW_PARAMETERS
     ):
         # In reverse mode a NaN at an excluded point would spread to the whole gradient. With many parameters
         # that must be risked, and a run that meets it turns to finite differences.
         route = route._replace(can_reverse=False)
+    data = [part._data for part in parts_of(target)]
     return Model(
         split.alpha,
         split.likelihood,
@@ -303,7 +402,8 @@ def _assemble(target: Target, space: Space, split: Split, table: Table | None) -
         epsilon=split.epsilon,
         repaired=split.repaired and route.derivatives in ("forward", "reverse"),
         rounded_data=float_dtype() == np.float64
-        and any(leaf.dtype in (np.float32, np.complex64) for leaf in jax.tree.leaves(target._data)),
+        and any(leaf.dtype in (np.float32, np.complex64) for leaf in jax.tree.leaves(data)),
+        observer=None if split.observer is None else Aside.of(split.observer),
         **route._asdict(),
     )
 
@@ -321,6 +421,7 @@ def factor_as_likelihood(model: Model) -> Model:
         highest_order=2,
         call_bytes=probe.call_bytes(split.alpha.code),
         rounded_data=False,
+        observer=None,
         **probe.choose_route(split.alpha.code, "auto", True)._asdict(),
     )
 

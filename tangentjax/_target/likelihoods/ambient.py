@@ -41,6 +41,10 @@ class Ambient:
             math.prod(shape) * (1 + two) for shape, two in zip(self.shapes, self.is_complex, strict=True)
         )
 
+    def blank(self) -> PyTree:
+        """Stands for a prediction."""
+        return jax.eval_shape(self.unflatten, jax.ShapeDtypeStruct((self.size,), float_dtype()))
+
     def flatten(self, tree: PyTree) -> Any:
         xp, leaves = array_module(tree), named_leaves(_stack_like(tree, list(self.paths)))
         parts = []

@@ -9,6 +9,7 @@ import numpy as np
 from tangentjax._core.factoring import singly
 from tangentjax._core.status import warn
 from tangentjax._core.trees import PyTree, float_dtype, is_traced
+from tangentjax._target.likelihoods.likelihood import Noise
 from tangentjax._target.model import Model
 from tangentjax._target.space.layout import array_module
 from tangentjax._tracing.factorising import cholesky
@@ -61,9 +62,14 @@ def check_definite(model: Model, start: Any) -> None:
 
     Such points have no density, which would otherwise cut the prior in silence.
     """
-    factor = getattr(model.likelihood, "cov_factor", None)
-    if not isinstance(factor, Program) or is_traced((factor, model.prior, model.coordinates, start)):
-        return
+    parts = model.likelihood if model.observer is None else model.observer.held  # as a joint target's are
+    noises = [x for x in jax.tree.leaves(parts, lambda part: isinstance(part, Noise)) if isinstance(x, Noise)]
+    for factor in (noise.cov_factor for noise in noises):
+        if isinstance(factor, Program) and not is_traced((factor, model.prior, model.coordinates, start)):
+            _check_factor(factor, model, start)
+
+
+def _check_factor(factor: Program, model: Model, start: Any) -> None:
     lower, upper, start = (np.asarray(x, float) for x in (model.domain.lower, model.domain.upper, start))
     moments = (
         np.full((2, model.size), np.nan) if model.prior.moments is None else np.asarray(model.prior.moments)

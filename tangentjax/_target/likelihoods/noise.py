@@ -18,6 +18,7 @@ _SERIES_RADIUS = 0.03
 _SERIES_TERMS = 10
 # Above this, four terms of Stirling's series are good to 1e-12, and the closed form cancels.
 _STIRLING_FROM = 10.0
+_NORMAL_FROM = 1e4  # expected counts, whose skewness is then 0.01
 
 
 def _log_series(x: jax.Array, first: int) -> jax.Array:
@@ -59,6 +60,14 @@ class NoiseLaw:
     def log_constant(self, data: jax.Array, sigma: jax.Array) -> jax.Array:
         raise NotImplementedError
 
+    def mean(self, prediction: jax.Array, sigma: jax.Array) -> jax.Array:
+        """The prediction in the data's own terms."""
+        return prediction
+
+    def draw(self, key: jax.Array, prediction: jax.Array, sigma: jax.Array) -> jax.Array | None:
+        """New data, for predictive checks. A law need not offer them."""
+        return None
+
 
 @record
 class Gaussian(NoiseLaw):
@@ -67,6 +76,9 @@ class Gaussian(NoiseLaw):
 
     def log_constant(self, data: jax.Array, sigma: jax.Array) -> jax.Array:
         return -jnp.log(sigma) - 0.5 * jnp.log(2 * jnp.pi)
+
+    def draw(self, key: jax.Array, prediction: jax.Array, sigma: jax.Array) -> jax.Array:
+        return prediction + sigma * jax.random.normal(key, prediction.shape, prediction.dtype)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -90,6 +102,9 @@ class StudentT(NoiseLaw):
         half = self.dof / 2  # the two log gammas would cancel where it is large
         gap = _stirling_gap(half + 0.5) - _stirling_gap(half) + (half + 0.5) * jnp.log1p(0.5 / half) - 0.5
         return gap - 0.5 * jnp.log(2 * jnp.pi) - jnp.log(sigma)
+
+    def draw(self, key: jax.Array, prediction: jax.Array, sigma: jax.Array) -> jax.Array:
+        return prediction + sigma * jax.random.t(key, self.dof, prediction.shape, prediction.dtype)
 
     def tree_flatten(self) -> tuple[tuple[jax.Array], None]:
         return (self.dof,), None
@@ -115,6 +130,12 @@ class Poisson(NoiseLaw):
     def log_constant(self, data: jax.Array, sigma: jax.Array) -> jax.Array:
         counts = jnp.where(data == 0, 1, data)
         return jnp.where(data == 0, 0, -_stirling_gap(counts) - jnp.log(counts))
+
+    def draw(self, key: jax.Array, prediction: jax.Array, sigma: jax.Array) -> jax.Array:
+        # JAX's own sampler works in float32, which distorts the spread of large counts.
+        is_large = prediction > _NORMAL_FROM
+        counts = jax.random.poisson(key, jnp.where(is_large, 1, prediction))
+        return jnp.where(is_large, jnp.round(Gaussian().draw(key, prediction, jnp.sqrt(prediction))), counts)
 
 
 @record
@@ -149,6 +170,13 @@ class Binomial(NoiseLaw):
 
         return poisson(data) + poisson(sigma - data) - poisson(sigma)
 
+    def mean(self, prediction: jax.Array, sigma: jax.Array) -> jax.Array:
+        return sigma * (jax.nn.sigmoid(prediction) if self.logits else prediction)
+
+    def draw(self, key: jax.Array, prediction: jax.Array, sigma: jax.Array) -> jax.Array:
+        chance = jax.nn.sigmoid(prediction) if self.logits else prediction
+        return jax.random.binomial(key, sigma, chance, prediction.shape, prediction.dtype)
+
 
 @record
 class NegativeBinomial(NoiseLaw):
@@ -172,6 +200,11 @@ class NegativeBinomial(NoiseLaw):
     def log_constant(self, data: jax.Array, sigma: jax.Array) -> jax.Array:
         return Poisson().log_constant(data, sigma) + _stirling_gap(data + sigma) - _stirling_gap(sigma)
 
+    def draw(self, key: jax.Array, prediction: jax.Array, sigma: jax.Array) -> jax.Array:
+        first, second = jax.random.split(key)
+        rate = prediction * jax.random.gamma(first, sigma, prediction.shape, prediction.dtype) / sigma
+        return Poisson().draw(second, rate, sigma)
+
 
 @record
 class Censored(NoiseLaw):
@@ -193,3 +226,7 @@ class Censored(NoiseLaw):
     def log_constant(self, data: jax.Array, sigma: jax.Array) -> jax.Array:
         # NaN at a limit too, if `sigma` is negative.
         return ~(self.upper | self.lower) * Gaussian().log_constant(data, sigma)
+
+    def draw(self, key: jax.Array, prediction: jax.Array, sigma: jax.Array) -> jax.Array:
+        """Before any censoring."""
+        return Gaussian().draw(key, prediction, sigma)

@@ -13,11 +13,14 @@ from tangentjax._target.likelihoods.covariance import varying_factor
 from tangentjax._target.likelihoods.likelihood import Bare, General, Likelihood, Noise
 from tangentjax._target.likelihoods.measurements import Measurements, sigma_name
 from tangentjax._target.likelihoods.noise import Censored, Gaussian, StudentT
+from tangentjax._target.likelihoods.observations import Observation, Observer, OfFunction, Report
 from tangentjax._target.space.layout import array_module, as_arrays, describe, named_leaves
 from tangentjax._target.space.parameters import UNTRACEABLE, Parameters
 from tangentjax._tracing.function import Function
 from tangentjax._tracing.program import Program, vector
 from tangentjax._tracing.repair import repaired
+
+_PARTS: dict[bool, dict[str, Any]] = {False: {"": jnp.real}, True: {"real": jnp.real, "imaginary": jnp.imag}}
 
 
 class Split(NamedTuple):
@@ -25,6 +28,7 @@ class Split(NamedTuple):
     likelihood: Likelihood
     epsilon: float  # the precision that the prediction is computed in
     repaired: bool = False
+    observer: Observer | None = None  # unless the likelihood itself holds all that is known of the data
 
 
 def precision_of(prediction: PyTree) -> float:
@@ -124,7 +128,7 @@ def _with_function(raw: Program, found: Measurements, parameters: Parameters) ->
         flat = ambient.flatten(held[0](theta))
         return flat if held[1] is None else jnp.where(held[1] & ~jnp.isfinite(flat), 0.5, flat)
 
-    def log_fit(held: tuple[Any, ...], prediction: jax.Array, theta: jax.Array) -> jax.Array:
+    def report(held: tuple[Any, ...], prediction: jax.Array, theta: jax.Array) -> Report:
         function, data, exclude, parameters = held
         if data is not None and exclude is not None:
             # Each point left out takes the value of one that is kept, and so is valid.
@@ -142,25 +146,53 @@ def _with_function(raw: Program, found: Measurements, parameters: Parameters) ->
                 f"{_shapes(raw.shapes)} and data of shape {_shapes(data)}. Make it take those three, and "
                 "return each datum's log likelihood."
             ) from error
-        return _total(terms, data, exclude).astype(theta.dtype)
+        return _report(
+            _terms(terms, data, exclude), data, exclude, is_alike and ambient.unflatten(prediction)
+        )
 
     point, held = vector(parameters.size), (found.likelihood, found.data, found.exclude, parameters)
-    function, repairs = repaired(Program.trace(log_fit, held, vector(ambient.size), point))
+    whole = Program.trace(report, held, vector(ambient.size), point)
+    function, repairs = repaired(
+        Program.trace(lambda whole, *both: whole(*both).log_likelihood, whole, vector(ambient.size), point)
+    )
     data = ambient.flatten(found.data) if is_alike else np.zeros(ambient.size, float_dtype())
     if excluded is not None:
         data = array_module(data, excluded).where(excluded, 1, data)
     likelihood = General.of(function, ambient, data)
-    return Split(
-        Program.trace(predict, (raw, excluded), point), likelihood, precision_of(raw.shapes), repairs
-    )
+    alpha = Program.trace(predict, (raw, excluded), point)
+    return Split(alpha, likelihood, precision_of(raw.shapes), repairs, OfFunction(whole))
 
 
 def _shapes(tree: PyTree) -> Any:
     return jax.tree.map(lambda leaf: leaf.shape, tree)
 
 
-def _total(terms: PyTree, data: PyTree, exclude: PyTree) -> jax.Array:
-    """The sum over the data that count. A term of a multivariate law covers a datum's last axes."""
+def _report(terms: dict[str, jax.Array], data: PyTree, exclude: PyTree, prediction: PyTree) -> Report:
+    """`prediction` is False unless it is shaped like the data."""
+    total = sum((part.sum() for part in terms.values()), jnp.zeros(())).astype(float_dtype())
+    points, masks, left = named_leaves(data), named_leaves(exclude), dict(terms)
+    means, observations = {} if prediction is False else named_leaves(prediction), []
+    for path, values in points.items():
+        # One array of terms for a tree of data, such as x and y, goes with the first leaf that it fits.
+        term = left.get(name := path if path in terms else "")
+        fits = (
+            term is not None and (term.ndim or values.size == 1) and values.shape[: term.ndim] == term.shape
+        )
+        own = left.pop(name) if fits else None
+        counts = ~jnp.broadcast_to(masks.get(path, False), values.shape)
+        mean = means[path].reshape(values.shape) if path in means else None
+        for part, take in _PARTS[jnp.iscomplexobj(values)].items():
+            real, expected = take(values).astype(float_dtype()), None if mean is None else take(mean)
+            residual = None if expected is None else real - expected
+            observations.append(
+                Observation(real, counts, own, expected, residual=residual, name=path, part=part)
+            )
+            own = None
+    return Report(observations, total, tuple(left.values()) if not points else ())
+
+
+def _terms(terms: PyTree, data: PyTree, exclude: PyTree) -> dict[str, jax.Array]:
+    """Zero where a point is left out. A term of a multivariate law covers a datum's last axes."""
     if hasattr(terms, "log_prob"):
         raise TypeError("`likelihood` returns a distribution. Return its `log_prob(data)`.")
     if not all(isinstance(leaf, jax.Array | np.ndarray | float) for leaf in jax.tree.leaves(terms) or [None]):
@@ -170,7 +202,7 @@ def _total(terms: PyTree, data: PyTree, exclude: PyTree) -> jax.Array:
         raise ValueError(
             f"`likelihood` returns {describe(parts)}, but `data` is {describe(points)}. Match them."
         )
-    masks, total = named_leaves(exclude), jnp.zeros(())
+    masks = named_leaves(exclude)
     for path, part in parts.items():
         covered = [
             p for p in ([path] if path in points else points) if points[p].shape[: part.ndim] == part.shape
@@ -187,5 +219,5 @@ def _total(terms: PyTree, data: PyTree, exclude: PyTree) -> jax.Array:
             )
         for mask in (masks[p] for p in (covered if points else masks) if p in masks):
             part = jnp.where(mask.reshape(*part.shape, -1).any(-1), 0, part)
-        total += part.sum()
-    return total
+        parts[path] = jnp.asarray(part)
+    return parts

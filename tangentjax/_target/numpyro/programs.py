@@ -21,6 +21,7 @@ from tangentjax._target.likelihoods.noise import Gaussian
 from tangentjax._target.likelihoods.splitting import Split
 from tangentjax._target.model import Prior
 from tangentjax._target.numpyro import sites
+from tangentjax._target.numpyro.observing import observer_of
 from tangentjax._target.numpyro.sites import Site, Squared
 from tangentjax._target.priors.marginals import LINE, Marginal
 from tangentjax._target.priors.spaces import Space, draws_of, inner_point, join, refuse_empty, split
@@ -66,6 +67,7 @@ class _Survey(NamedTuple):
     domain: Domain
     moments: Any
     draws: Any
+    improper: tuple[str, ...]
 
 
 def read_program(program: Callable[[], Any]) -> tuple[Space, Split]:
@@ -82,7 +84,7 @@ def read_program(program: Callable[[], Any]) -> tuple[Space, Split]:
     whole = flow.hoisted(whole)
     if not is_traced((whole, survey.moments)):
         _refuse_impossible_data(whole, survey)
-    in_prior, in_likelihood = _share_terms(Flow(whole), point.size)
+    in_prior, in_likelihood, small = _share_terms(Flow(whole), point.size)
 
     def log_prior(found: _Whole) -> jax.Array:
         return sum((_term(found, name) for name in in_prior), jnp.zeros((), point.dtype))
@@ -94,9 +96,13 @@ def read_program(program: Callable[[], Any]) -> tuple[Space, Split]:
         survey.moments,
         draws=survey.draws,
         sizes=tuple(part.size for part in survey.parts.values()),
+        improper=survey.improper,
     )
     parameters = Parameters(_coordinates(program, whole, survey), survey.layout, point.size)
-    return Space(parameters, prior), _split(whole, in_likelihood)._replace(repaired=repairs)
+    observer = observer_of(whole, small, partial(_sites_at, program, survey))
+    return Space(parameters, prior), _split(whole, in_likelihood)._replace(
+        repaired=repairs, observer=observer
+    )
 
 
 def _slice(whole: Program, pick: Callable[[_Whole], Any], effects: bool = False) -> Program:
@@ -138,6 +144,7 @@ def _survey(program: Callable[[], Any]) -> _Survey:
         for name, site in sites.run(program, at_centre).items():
             if sites.is_latent(site):
                 parts[name] = sites.marginal_of(site)
+                improper.extend([name] * sites.is_improper(site))
             if name in parts or site["type"] == "deterministic":
                 shapes[name] = jax.tree.map(partial(_real_blank, name), site["value"])
             if sites.is_latent(site) and sites.is_unwrapped_angle(site):
@@ -145,6 +152,7 @@ def _survey(program: Callable[[], Any]) -> _Survey:
         return [(*part.box, *part.moments()) for part in parts.values()], draws_of(list(parts.values()))
 
     angles: list[str] = []
+    improper: list[str] = []
     rows, draws = Program.trace(describe, None, effects=False).evaluate()
     columns = list(zip(*rows, strict=True))
     if not parts:
@@ -158,7 +166,8 @@ def _survey(program: Callable[[], Any]) -> _Survey:
     angles += [name for name, part in parts.items() if part.is_circular]
     layout = Layout.of(shapes, periodic=[name for name in angles if name in shapes])
     moments = array_module(centre, spread).stack([centre, spread])
-    return _Survey(parts, layout, Domain(lower, upper, tuple(wraps.tolist())), moments, draws)
+    domain = Domain(lower, upper, tuple(wraps.tolist()))
+    return _Survey(parts, layout, domain, moments, draws, tuple(improper))
 
 
 def _real_blank(name: str, value: Any) -> jax.ShapeDtypeStruct:
@@ -167,17 +176,24 @@ def _real_blank(name: str, value: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(jnp.shape(value), float_dtype())
 
 
-def _run(program: Callable[[], Any], survey: _Survey, theta: jax.Array) -> _Whole:
-    working = dict(
-        zip(survey.parts, split(theta, [part.shape for part in survey.parts.values()]), strict=True)
-    )
+def _by_site(survey: _Survey, theta: jax.Array) -> dict[str, jax.Array]:
+    return dict(zip(survey.parts, split(theta, [part.shape for part in survey.parts.values()]), strict=True))
+
+
+def _sites_at(program: Callable[[], Any], survey: _Survey, theta: jax.Array) -> dict[str, Site]:
+    working = _by_site(survey, theta)
 
     def choose(site: Site, step: Any) -> jax.Array:
         part, z = sites.marginal_of(site), working[site["name"]]
         return part.forward((z if step is None else z[step]).reshape(part.shape))
 
+    return sites.run(program, choose)
+
+
+def _run(program: Callable[[], Any], survey: _Survey, theta: jax.Array) -> _Whole:
     found, log_slope = _Whole({}, {}, None, {}, {}), jnp.zeros((), theta.dtype)
-    for name, site in sites.run(program, choose).items():
+    working = _by_site(survey, theta)
+    for name, site in _sites_at(program, survey, theta).items():
         if site["type"] == "deterministic":
             found.values[name] = site["value"]
         elif sites.is_latent(site):
@@ -271,8 +287,8 @@ def _is_squared(analysis: Flow, site: _Observed | None, size: int) -> bool:
     return noise <= limit
 
 
-def _share_terms(analysis: Flow, size: int) -> tuple[list[str], list[str]]:
-    """The terms of the prior and of the likelihood, by name. A small factor is a constraint or a prior."""
+def _share_terms(analysis: Flow, size: int) -> tuple[list[str], list[str], list[str]]:
+    """The terms of the prior, of the likelihood, and the small ones. A small factor is a constraint or a prior."""
     found: _Whole = analysis.outputs
     small = [
         name
@@ -282,7 +298,7 @@ def _share_terms(analysis: Flow, size: int) -> tuple[list[str], list[str]]:
     limit = _PRIOR_ALLOWANCE * _cheap(size)
     in_prior = [name for name, term in found.log_priors.items() if analysis.work(term) <= limit]
     in_prior += small if len(small) < len(found.observed) else []
-    return in_prior, [name for name in (*found.log_priors, *found.observed) if name not in in_prior]
+    return in_prior, [name for name in (*found.log_priors, *found.observed) if name not in in_prior], small
 
 
 def _split(whole: Program, names: list[str]) -> Split:

@@ -83,6 +83,12 @@ def marginal_of(site: Site) -> Marginal:
         return numpyro_laws.marginal(law, shape)
 
 
+def is_improper(site: Site) -> bool:
+    """Whether its law has no finite mass. The sites that `obs_mask` and `CircularReparam` make do have one."""
+    is_own = site["name"].endswith("_unobserved") or is_unwrapped_angle(site)
+    return numpyro_laws.is_improper(site["fn"]) and not is_own
+
+
 def is_unwrapped_angle(site: Site) -> bool:
     law = site["fn"]
     return site["name"].endswith("_unwrapped") and type(numpyro_laws.core_of(law)) is dist.ImproperUniform

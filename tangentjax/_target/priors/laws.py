@@ -10,6 +10,7 @@ import numpy as np
 
 from tangentjax._core.trees import PyTree, float_dtype, is_traced, record, static
 from tangentjax._target import quantities
+from tangentjax._target.cube.transform import PriorTransform
 from tangentjax._target.priors import marginals
 from tangentjax._target.priors.marginals import Marginal, Shape
 from tangentjax._target.scipy import scipy_laws
@@ -49,6 +50,10 @@ class Laws:
     structure: Any = static()
     leaf_shapes: tuple[Shape, ...] = static()
     are_proper: bool = static()
+
+    @property
+    def is_dict(self) -> bool:
+        return isinstance(self.structure.unflatten(self.leaf_shapes), dict)
 
     def layout(self, names: Sequence[str] | None, periodic: Sequence[str | int]) -> Layout:
         blanks = [jax.ShapeDtypeStruct(shape, float_dtype()) for shape in self.leaf_shapes]
@@ -118,6 +123,8 @@ def _number(name: str, value: Any) -> Any:
 
 
 def _read_law(name: str, node: Any, may_be_improper: bool) -> _Entry:
+    if isinstance(node, PriorTransform):
+        return _Entry(node._law, (node.size,))
     if _is_numpyro(node):
         from tangentjax._target.numpyro import numpyro_laws
 
@@ -129,7 +136,8 @@ def _read_law(name: str, node: Any, may_be_improper: bool) -> _Entry:
     if not _is_value(node):
         raise TypeError(
             f"{name} is {node!r}. Give a NumPyro or frozen SciPy distribution, a (low, high) pair, or a "
-            "number to fix it. A function of the parameters goes in `log_prior`."
+            "number to fix it. Wrap a nested sampler's map from the unit cube as "
+            "tj.PriorTransform(function, size). A log density goes in `log_prior`."
         )
     value = _number(name, node)
     if not is_traced(value) and not np.isfinite(value).all():

@@ -35,6 +35,7 @@ class Marginal(NamedTuple):
     support: tuple[Any, Any] = LINE  # of x
     is_linear: bool = False
     is_circular: bool = False
+    is_implicit: bool = False  # whether `inverse` and `log_slope` take a solver
     draws: Callable[[], Any] | None = None  # (NUM_DRAWS, *shape), of z
 
     @property

@@ -21,6 +21,7 @@ from tangentjax._target.space.domain import Domain
 from tangentjax._target.space.layout import Layout, array_module
 from tangentjax._target.space.parameters import Parameters
 from tangentjax._target.validation import Axis
+from tangentjax._tracing.aside import Aside
 from tangentjax._tracing.function import Function
 from tangentjax._tracing.program import Program, vector
 
@@ -116,13 +117,20 @@ def from_laws(laws: Laws, layout: Layout, log_prior: Function | None, normalises
         values = zip(parts_of(laws), split(flat, laws.shapes), strict=True)
         return join((part.inverse(x) for part, x in values), shapes)
 
+    def aside(program: Program) -> Program | Aside:
+        """A solver that no sample needs must not make the model seem dear."""
+        return Aside.of(program) if any(part.is_implicit for part in found) else program
+
+    refuse_open_circle(domain)
     coordinates = Coordinates(
         user_domain,
         Program.trace(
             lambda laws, theta: join((p.forward(z) for p, z in each(laws, theta)), laws.shapes), laws, point
         ),
-        Program.trace(inverse, laws, vector(layout.size)),
-        Program.trace(lambda laws, theta: sum(p.log_slope(z) for p, z in each(laws, theta)), laws, point),
+        aside(Program.trace(inverse, laws, vector(layout.size))),
+        aside(
+            Program.trace(lambda laws, theta: sum(p.log_slope(z) for p, z in each(laws, theta)), laws, point)
+        ),
         tuple(np.flatnonzero(_flags([part.size == 0 for part in found], laws.shapes)).tolist()),
     )
     parameters = Parameters(coordinates, layout, len(lower), from_prior=True)

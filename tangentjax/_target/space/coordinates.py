@@ -5,6 +5,7 @@ import jax.numpy as jnp
 
 from tangentjax._core.trees import record, static
 from tangentjax._target.space.domain import Domain
+from tangentjax._tracing.aside import Aside
 from tangentjax._tracing.program import Program
 
 
@@ -14,8 +15,8 @@ class Coordinates:
 
     user_domain: Domain
     forward: Program | None = None
-    inverse: Program | None = None
-    log_slope: Program | None = None
+    inverse: Program | Aside | None = None
+    log_slope: Program | Aside | None = None
     derived: tuple[int, ...] = static(default=())  # the user's entries that are fixed or deterministic
     latent: Program | None = None  # `forward` with zeros for deterministic sites, which may be dear
 

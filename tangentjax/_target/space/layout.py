@@ -186,6 +186,11 @@ class Layout:
             start = stop
         return self.structure.unflatten(leaves)
 
+    def among(self, tree: PyTree) -> PyTree:
+        """These parameters, from a tree that has more."""
+        leaves = named_leaves(tree)
+        return self.structure.unflatten([leaves[path] for path in self.paths])
+
     def in_words(self, flat: np.ndarray) -> str:
         return ", ".join(f"{name} = {value:g}" for name, value in zip(self.names, flat, strict=True))
 

@@ -27,9 +27,15 @@ class Parameters:
     layout: Layout = static()
     size: int = static()
     from_prior: bool = static(default=False)  # whether `prior=` gave the layout
+    whole: Layout | None = static(default=None)  # of a joint target, if these are one part's
 
     def __call__(self, theta: jax.Array) -> PyTree:
-        return self.layout.unflatten(self.coordinates.to_user(theta))
+        flat = self.coordinates.to_user(theta)
+        return (
+            self.layout.unflatten(flat)
+            if self.whole is None
+            else self.layout.among(self.whole.unflatten(flat))
+        )
 
     def trace(self, name: str, function: Any, convert: Callable[[Any], Any] = lambda value: value) -> Program:
         """The user's `function`, which errors call `name`, with `convert` applied to what it returns."""

@@ -1,0 +1,1 @@
+"""A nested sampler's prior: a map from the unit cube."""
