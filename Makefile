@@ -2,11 +2,12 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
+DEMO_READY := $(VENV)/.installed-for-demo
 PYTEST := $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 .PHONY: demo test test-slow lint notebooks install-check bench
 
-demo: $(READY)
+demo: $(DEMO_READY)
 	$(BIN)/python -m tangentjax.examples demo.png
 
 test: $(READY)
@@ -32,4 +33,9 @@ bench: $(READY)
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@ $(DEMO_READY)
+
+$(DEMO_READY): pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable . matplotlib
 	touch $@

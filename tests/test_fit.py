@@ -184,9 +184,18 @@ def test_a_numpyro_program_is_read_predicted_and_plotted(posterior):
     layout, points, _ = read_base(target, {"theta": posterior.samples}, None)
     model = bind(target, layout)
     domain = model.coordinates.user_domain
-    result = dataclasses.replace(posterior, _flat=points, _layout=layout, _domain=domain, _model=model)
+    result = dataclasses.replace(
+        posterior,
+        _flat=points,
+        _layout=layout,
+        _domain=domain,
+        _model=model,
+        _computed=model.coordinates.derived,
+    )
     np.testing.assert_allclose(result.predict(KEY)["y"], posterior.predict(KEY))
-    above, _ = result.plot_fit(TIMES).axes  # logits are no prediction of the wins themselves
+    wins, _, above, _ = result.plot_fit(TIMES, key=KEY).axes
+    expected = 9 * special.expit(np.median(posterior.predict(KEY), 0))
+    np.testing.assert_allclose(drawn(wins, "median").get_ydata(), expected, rtol=1e-4)
     bars = np.array(drawn(above, "data")[2][0].get_segments()[-7:])
     np.testing.assert_allclose(np.ptp(bars[..., 1], axis=1), 2 * SIGMA * (1 + TIMES[1:]))
     assert drawn(above, "left out").get_xdata() == TIMES[0]

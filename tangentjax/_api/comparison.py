@@ -38,11 +38,15 @@ class Comparison:
         return f"The evidence for {self.best} over {second} is {strength}."
 
     def _summary(self) -> Summary:
+        def shown(value: float, error: float) -> str:
+            digits = 4 if error < 0.005 else 3
+            return f"{value:.{digits}f} +/- {error:.{digits}f}"
+
         rows = [
             [
                 str(name),
-                f"{self.log_evidences[name]:.3f} +/- {self.log_evidence_errors[name]:.3f}",
-                "0" if name == self.best else f"{factor:.3f} +/- {self.log_bayes_factor_errors[name]:.3f}",
+                shown(self.log_evidences[name], self.log_evidence_errors[name]),
+                "0" if name == self.best else shown(factor, self.log_bayes_factor_errors[name]),
                 f"{self.probabilities[name]:.3g}",
             ]
             for name, factor in self.log_bayes_factors.items()

@@ -31,7 +31,8 @@ def to_arviz(posterior: "Posterior", key: jax.Array, count: int | None, with_dat
     if count is None:
         count = max(int(posterior.diagnostics.ess), 1)
         if model is not None and given:
-            most = _FEW_DRAWS if model.is_dear else _MOST_ENTRIES // sum(x.data.size for x in given)
+            is_slow = model.is_dear or model.observer_calls_back
+            most = _FEW_DRAWS if is_slow else _MOST_ENTRIES // sum(x.data.size for x in given)
             count = min(count, max(most, _FEW_DRAWS))
     count, drawn = checks.count("num_samples", count), []
     if model is not None and given:

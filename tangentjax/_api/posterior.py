@@ -486,7 +486,9 @@ class Posterior(WeightedSamples):
 
 def _precision_of(model: Model | None) -> Any:
     """A context in which JAX computes as the model was traced."""
-    return jax.enable_x64((float_dtype() if model is None else model.alpha.shapes.dtype) == np.float64)
+    if (float_dtype() if model is None else model.alpha.shapes.dtype) != np.float64:
+        return jax.enable_x64(False)
+    return in_float64(everywhere=model is not None and model.observer_calls_back)
 
 
 def load(path: str | os.PathLike[str], target: Target | None = None) -> Posterior:

@@ -1,5 +1,6 @@
 """Draws, with the data and what each draw says of them, in ArviZ's groups."""
 
+import dataclasses
 import re
 from typing import Any
 
@@ -37,6 +38,8 @@ def _groups_of_data(given: list[Observation], drawn: list[Observation], merge: b
     groups: dict[str, Any] = {"observed_data": {}, "posterior_predictive": {}, "log_likelihood": {}}
     labels = ["_".join(filter(None, [x.name or DATA_NAME, x.part])) for x in given]
     for name, own, found in zip(substitutes(labels, _repair), given, drawn, strict=True):
+        if found.replica is not None and np.isnan(found.replica).all():  # a law that turned out to have none
+            found = dataclasses.replace(found, replica=None)
         arrays = [own.data[None], *[found.replica] * (found.replica is not None)]
         # ArviZ draws integers as counts, and all else as a smooth density.
         dtype = (

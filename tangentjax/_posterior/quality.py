@@ -47,7 +47,9 @@ class Quality:
             )
         else:
             chance = "p < 1e-99" if self.p_value < 1e-99 else f"p = {self.p_value:.2g}"
-        if self.chi_squared is not None:
+        if self.dof is not None and self.dof < 1:
+            fit = f"chi-squared {self.chi_squared:.2f} with no degree of freedom left"
+        elif self.chi_squared is not None:
             fit = f"chi-squared {self.chi_squared:.2f} for {self.dof:,} degree{'s' * (self.dof != 1)} of freedom"
         else:
             fit = "" if self.log_likelihood is None else f"log likelihood {self.log_likelihood:.2f}"
@@ -64,7 +66,11 @@ def _total(observation: Observation, terms: jax.Array) -> jax.Array:
 
 def _excess(report: Report) -> jax.Array:
     """Of the deviance of new data over that of the real ones."""
-    return sum(_total(x, x.misfits[1] - x.misfits[0]) for x in report.observations if x.misfits)  # type: ignore[return-value]
+    drawn = [x for x in report.observations if x.misfits]
+    changes = jnp.stack([_total(x, x.misfits[1] - x.misfits[0]) for x in drawn])  # type: ignore[index]
+    # A law may turn out to have no draws.
+    is_known = jnp.stack([~jnp.isnan(x.replica).all() for x in drawn])
+    return jnp.where(is_known.any(), changes.sum(where=is_known), jnp.nan)
 
 
 def _sums(report: Report) -> tuple[jax.Array, list[tuple[jax.Array, jax.Array]]]:

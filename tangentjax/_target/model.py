@@ -14,6 +14,7 @@ from tangentjax._target.space.domain import Domain
 from tangentjax._target.space.layout import Layout
 from tangentjax._tracing.aside import Aside
 from tangentjax._tracing.flow import factorises, operations
+from tangentjax._tracing.precision import calls_back
 from tangentjax._tracing.probe import work_of
 from tangentjax._tracing.program import Program, programs_in
 
@@ -82,6 +83,7 @@ class Model:
     repaired: bool = static(default=False)  # whether alpha has points where plain autodiff gives NaN
     rounded_data: bool = static(default=False)  # whether they came in float32, and the model is in float64
     most_passes: int = static(default=2**30)  # derivative directions that fit in memory at once
+    is_double: bool = static(default=False)  # whether its code was written for float64, as PyMC's is
     observer: Aside | None = None  # an `Observer`, unless the likelihood holds all that is known of the data
 
     @property
@@ -101,6 +103,11 @@ class Model:
     def is_foreign(self) -> bool:
         """Whether `alpha` calls a `BlackBox`."""
         return bool(self.alpha.code.foreign)
+
+    @property
+    def observer_calls_back(self) -> bool:
+        """Whether `observe` may run Python code beyond that of `alpha`."""
+        return self.observer is not None and calls_back(self.observer.held)
 
     @property
     def is_cheap(self) -> bool:

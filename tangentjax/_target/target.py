@@ -154,11 +154,13 @@ class Target:
         return self
 
     @classmethod
-    def from_pymc(cls, model: Any) -> "Target":
-        """A target from a PyMC model. Its samples hold every free and deterministic variable by name.
+    def from_pymc(cls, model: Any, *, var_names: Sequence[str] | None = None) -> "Target":
+        """A target from a PyMC model. Its samples hold its free and deterministic variables by name.
 
         Args:
             model: A `pm.Model`, whose free variables must be continuous. Its data are read now.
+            var_names: The deterministic variables to keep. If left out, all but those with over 100 entries
+                and over four times as many as are free, such as the mean of each datum.
         """
         if not any(kind.__module__.startswith("pymc.model") for kind in type(model).__mro__):
             raise TypeError(
@@ -167,7 +169,7 @@ class Target:
             )
         from tangentjax._target.pymc.translation import Translation  # PyMC is an extra
 
-        return cls.from_numpyro(Translation(model))
+        return cls.from_numpyro(Translation(model, var_names))
 
     @classmethod
     def joint(cls, parts: Mapping[str, "Target"]) -> "Target":
@@ -226,7 +228,7 @@ class Target:
             return f"Target.joint({self._alpha})"
         alpha: Any = None if self._alpha is None else self._alpha.unwrap()
         alpha = alpha.func if self._source == "model" else alpha
-        if type(alpha).__module__.startswith("tangentjax._target.pymc"):
+        if _is_from_pymc(self):
             return f"Target.from_pymc(a model of {', '.join(alpha.names)})"
         name = getattr(alpha, "__name__", type(alpha).__name__)
         if self._source != "alpha":
@@ -256,6 +258,10 @@ def user_log_density(model: Model, flat: jax.Array) -> jax.Array:
     theta = jnp.where(inside, theta, spaces.inner_point(model.domain.lower, model.domain.upper))
     value = model.log_density(theta) + model.likelihood.log_fixed(theta)
     return jnp.where(inside, value - coordinates.log_jacobian(model.domain.wrap(theta)), -jnp.inf)
+
+
+def _is_from_pymc(target: Target) -> bool:
+    return target._source == "model" and type(target._alpha.unwrap().func).__name__ == "Translation"
 
 
 def _measurements(target: Target) -> Measurements:
@@ -403,6 +409,7 @@ def _assemble(target: Target, space: Space, split: Split, table: Table | None) -
         repaired=split.repaired and route.derivatives in ("forward", "reverse"),
         rounded_data=float_dtype() == np.float64
         and any(leaf.dtype in (np.float32, np.complex64) for leaf in jax.tree.leaves(data)),
+        is_double=_is_from_pymc(target),
         observer=None if split.observer is None else Aside.of(split.observer),
         **route._asdict(),
     )

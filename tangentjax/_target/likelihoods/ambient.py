@@ -82,7 +82,10 @@ class Ambient:
                 f"Give it shape {(points, points)}, or use `sigma`."
             )
         if len(self.paths) > 1:
-            raise ValueError("`cov` needs `alpha` to return one array, so that its rows have an order.")
+            raise ValueError(
+                "`cov` needs `alpha` to return one array, so that its rows have an order. For independent "
+                "data sets, use tj.Target.joint."
+            )
         if jnp.iscomplexobj(cov) and not self.is_complex[0]:
             raise ValueError("`cov` is complex, but `alpha` is real. Give a real `cov`.")
 

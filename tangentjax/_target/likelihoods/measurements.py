@@ -105,6 +105,11 @@ def _check_combination(given: Measurements) -> None:
     if isinstance(likelihood, _COUNTS) and (has_sigma or given.data is None):
         kind = type(likelihood).__name__
         raise ValueError(f"A {kind} `likelihood` needs the counts as `data`, and takes no `sigma`.")
+    if isinstance(given.cov_factor, dict):
+        raise ValueError(
+            "`cov` must be one matrix, but is a dict. Make a Target of each data set with its own `cov`, and "
+            'combine them as tj.Target.joint({"first": first, "second": second}).'
+        )
     if callable(likelihood) and (has_sigma or given.signature is not None):
         raise ValueError("A `likelihood` function takes no `sigma` or `signature`. Put the noise inside it.")
 

@@ -65,7 +65,10 @@ def is_discrete(law: Any) -> bool:
 
 
 def is_improper(law: Any) -> bool:
-    return isinstance(core_of(law), dist.ImproperUniform | dist.MaskedDistribution)
+    core = core_of(law)
+    return isinstance(core, dist.ImproperUniform | dist.MaskedDistribution) or getattr(
+        core, "is_improper", False
+    )
 
 
 def _entrywise(support: Any) -> Any:
@@ -87,6 +90,8 @@ def ends_of(support: Any) -> tuple[Any, Any]:
 def marginal(law: Any, shape: Shape) -> Marginal:
     """For a value of this shape, which the distribution's own broadcasts to."""
     core = core_of(law)
+    if hasattr(core, "own_marginal"):  # a law from PyMC
+        return core.own_marginal()
     if type(core) is dist.Delta:
         return marginals.fixed(jnp.broadcast_to(core.v, shape))
     if type(core) is dist.Uniform:

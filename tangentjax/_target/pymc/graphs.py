@@ -1,0 +1,79 @@
+"""PyTensor's graphs as JAX functions and as numbers."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+from unittest import mock
+
+import jax
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+from pytensor.compile import SharedVariable
+from pytensor.compile.mode import Mode
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors
+
+from tangentjax._core.trees import float_dtype
+
+# This import asks for a hundred host devices and sets JAX's precision. Neither outlives it.
+jax.devices()
+_had_x64 = jax.enable_x64.get_global()  # type: ignore[attr-defined]
+with mock.patch.dict(os.environ):
+    from pymc.sampling.jax import get_jaxified_graph
+jax.config.update("jax_enable_x64", _had_x64)
+
+IN_PYTHON = Mode(linker="py", optimizer=None)  # for what runs once, and is not worth a compiler
+
+
+def placeholder(like: Any, shape: Sequence[int] | None = None) -> Any:
+    return pt.tensor(dtype=like.dtype, shape=like.type.shape if shape is None else tuple(map(int, shape)))
+
+
+def replaced(outputs: Sequence[Any], replacements: dict[Any, Any]) -> list[Any]:
+    return clone_replace(list(outputs), replacements, rebuild_strict=False)
+
+
+def reads(output: Any, variables: Iterable[Any], blockers: Iterable[Any] = ()) -> bool:
+    return not set(variables).isdisjoint(ancestors([output], set(blockers)))
+
+
+def evaluated(outputs: Sequence[Any]) -> list[np.ndarray]:
+    """Of graphs without inputs. They are copies, so a later `pm.set_data` changes nothing."""
+    return [np.array(value) for value in pytensor.function([], list(outputs), mode=IN_PYTHON)()]
+
+
+def in_python(inputs: Sequence[Any], output: Any) -> Callable[..., np.ndarray]:
+    """With the data as they are now."""
+    shared = [x for x in ancestors([output]) if isinstance(x, SharedVariable)]
+    (output,) = replaced([output], {x: pt.constant(x.get_value()) for x in shared})
+    return pytensor.function(list(inputs), output, mode=IN_PYTHON, on_unused_input="ignore")
+
+
+def in_jax(inputs: Sequence[Any], outputs: Sequence[Any], owner: str) -> Callable[..., Sequence[Any]]:
+    """With the data as they are now. An invalid parameter gives no density, as in PyMC's own samplers."""
+    checked = rewrite_graph(
+        replaced(outputs, {}), include=(), custom_rewrite=in2out(local_check_parameter_to_ninf_switch)
+    )
+    try:
+        with jax.enable_x64(True), jax.core.eval_context(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Skipping .* Op")  # checks of shapes, which JAX makes too
+            function = get_jaxified_graph(list(inputs), list(checked))
+    except (NotImplementedError, ValueError) as error:
+        raise ValueError(
+            f"PyTensor cannot turn {owner} into JAX: {error}. Rewrite what uses an Op of your own, a "
+            "minibatch or a random variable outside the model, or pass the whole log likelihood to "
+            "Target.from_log_likelihood as a tj.BlackBox."
+        ) from error
+
+    def call(*arguments: Any) -> Sequence[Any]:
+        with warnings.catch_warnings():
+            if float_dtype() == np.float32:
+                warnings.filterwarnings("ignore", "Explicitly requested dtype")
+            return function(*arguments)
+
+    return call
