@@ -2,7 +2,8 @@
 
 from tangentjax._api.calls import run_chain, sample, upsample
 from tangentjax._api.comparison import compare
-from tangentjax._api.posterior import Posterior, load
+from tangentjax._api.loading import load
+from tangentjax._api.posterior import Posterior
 from tangentjax._chain.kernels import MALA, RandomWalk
 from tangentjax._chain.run import Chain
 from tangentjax._core.status import PosteriorWarning

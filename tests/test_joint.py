@@ -111,6 +111,7 @@ def test_a_fit_of_one_part_is_a_base_for_the_whole(both):
     assert np.isnan(model.prior.draws[:, 1]).all()
     assert head_start(both, {"rate": np.full(5, 0.8)}, None) is not None
     assert head_start(both, fit, None) is None
+    assert head_start(both, fit.derive(lambda p: p | {"size": 2.0}), None) is not None  # as if it were fixed
     with pytest.raises(ValueError, match=r"lacks the parameters \['rate'\]"):
         tj.upsample(KEY, both, {"size": np.full(5, 2.0)})
     with pytest.raises(ValueError, match="they have 20 and 12 data points"):
@@ -215,7 +216,7 @@ def test_a_log_prior_that_both_parts_have_counts_once(both):
 def test_what_cannot_be_a_part_is_refused():
     with pytest.raises(TypeError, match="dict of targets"):
         tj.Target.joint([decay_part()])
-    with pytest.raises(ValueError, match="'old' needs .* a dict as its `prior`"):
+    with pytest.raises(ValueError, match=r"'old' needs .* a dict as its `prior`"):
         tj.Target.joint({"old": known.decay_target()})
     with pytest.raises(ValueError, match=r"Target\.joint"):
         tj.Target(lambda p: {"a": p, "b": p}, {"a": DATA, "b": DATA}, cov={"a": np.eye(8), "b": np.eye(8)})

@@ -115,7 +115,7 @@ def test_the_wrong_size_is_named_with_its_cure(function, size, symptom):
 def test_other_mistakes():
     with pytest.raises(ValueError, match="`size` or `names`"):
         tj.PriorTransform(in_jax)
-    with pytest.raises(ValueError, match="Entry 1 .* discrete"):
+    with pytest.raises(ValueError, match=r"Entry 1 .* discrete"):
         tj.PriorTransform(lambda u: np.array([u[0], np.floor(3 * u[1])]), 2)
     with pytest.raises(ValueError, match="NaN or infinity"):
         tj.PriorTransform(lambda u: np.log(u - 0.5), 2)

@@ -169,7 +169,8 @@ import os, warnings, jax, numpy as np, pymc as pm, tangentjax as tj
 before = dict(os.environ), jax.config.values["jax_enable_x64"]
 with pm.Model() as model:
     time = pm.Uniform("time", 2.46e6, 2.46e6 + 1)
-    pm.Normal("seen", time * np.ones(2) + pm.Weibull("lag", 2, 1e-9), 1e-3, observed=2.46e6 + np.array([0.4, 0.402]))
+    seen = time * np.ones(2) + pm.Weibull("lag", 2, 1e-9)
+    pm.Normal("seen", seen, 1e-3, observed=2.46e6 + np.array([0.4, 0.402]))
 warnings.filterwarnings("error", ".*dtype")
 fit = tj.sample(jax.random.key(0), tj.Target.from_pymc(model), num_samples=20_000)
 assert abs(fit.mean()["time"] - 2.46e6 - 0.401) < 5e-3 / fit.diagnostics.ess**0.5, fit

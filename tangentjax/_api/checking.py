@@ -4,6 +4,7 @@ import dataclasses
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from tangentjax._core.trees import PyTree, float_dtype
@@ -63,12 +64,12 @@ def _start(posterior: "Posterior", objective: Model) -> tuple[np.ndarray, int]:
     return optimum.highest(objective, _typical(posterior, objective, count))[0], count
 
 
-def _summit(posterior: "Posterior", model: Model, prior: bool) -> tuple[np.ndarray, int]:
+def _summit(posterior: "Posterior", model: Model, prior: bool) -> tuple[Any, int]:
     objective = optimum.with_objective(model, prior)
     start, calls = _start(posterior, objective)
     has_budget = "max_evaluations" in posterior.diagnostics._words
     theta, more = optimum.climb(objective, start, lambda count: _typical(posterior, model, count), has_budget)
-    return np.asarray(model.domain.wrap(theta)), calls + more
+    return np.asarray(model.domain.wrap(jnp.asarray(theta))), calls + more
 
 
 def _checked(found: Quality, posterior: "Posterior", model: Model, count: int) -> Quality:

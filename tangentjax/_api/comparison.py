@@ -115,6 +115,7 @@ def _require_evidence(name: str, posterior: Posterior) -> None:
         )
     if improper := posterior._footing.improper:
         raise ValueError(
-            f"{name!r} has an improper prior for {', '.join(improper[:8])}, so its evidence holds an arbitrary "
-            "constant, and so would a Bayes factor. Give each such parameter a finite range or a distribution."
+            f"{name!r} has an improper prior for {', '.join(improper[:8])}, so its evidence holds an "
+            "arbitrary constant, and so would a Bayes factor. Give each such parameter a finite range or a "
+            "distribution."
         )

@@ -39,7 +39,7 @@ def to_arviz(posterior: "Posterior", key: jax.Array, count: int | None, with_dat
         if model.is_foreign:
             warnings.warn(
                 f"`to_arviz` calls the model {count:,} times, once for each draw, for the data's log "
-                "likelihoods and predictive draws. Lower `num_samples`, or pass pointwise=False for no calls.",
+                "likelihoods and predictive draws. Lower `num_samples`, or pass pointwise=False for none.",
                 stacklevel=4,
             )
         theta = pointwise.to_working(model, sampled._resampled(key, count))

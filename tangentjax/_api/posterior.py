@@ -31,8 +31,7 @@ from tangentjax._posterior.quality import Quality
 from tangentjax._posterior.samples import Parameters, WeightedSamples
 from tangentjax._target.model import Model, nan_to_impossible
 from tangentjax._target.space.coordinates import Coordinates
-from tangentjax._target.target import Target, bind
-from tangentjax._tracing.precision import exported, in_float64, in_own_precision
+from tangentjax._tracing.precision import in_float64, in_own_precision
 
 _judge_weights = stage(judge_weights)
 
@@ -119,7 +118,7 @@ class Posterior(WeightedSamples):
 
     @in_own_precision
     def best_fit(self, *, prior: bool = True, check_draws: int | None = None) -> BestFit:
-        """The top of the posterior, with its `log_likelihood` and, for Gaussian noise, `chi_squared` and `dof`.
+        """The posterior's top, with its `log_likelihood` and, for Gaussian noise, `chi_squared` and `dof`.
 
         Args:
             prior: If false, the top of the likelihood within the prior's support.
@@ -489,36 +488,3 @@ def _precision_of(model: Model | None) -> Any:
     if (float_dtype() if model is None else model.alpha.shapes.dtype) != np.float64:
         return jax.enable_x64(False)
     return in_float64(everywhere=model is not None and model.observer_calls_back)
-
-
-def load(path: str | os.PathLike[str], target: Target | None = None) -> Posterior:
-    """Reads what `Posterior.save` wrote. It runs no code from the file.
-
-    Args:
-        path: The file.
-        target: Needed for `best_fit`, `predict`, `plot_fit`, `with_prior` and the data in `to_arviz`, and to
-            use the atlas again (`draw`, `log_density`) when that relies on the target's functions: a prior
-            that is not flat, noise that is not plain Gaussian, or weights from the model itself.
-    """
-    fields = files.read(path)
-    if target is None or fields["_made_by"] == "derive":
-        return Posterior(**fields, _model=None)
-    if fields["_flat"].dtype.itemsize <= float_dtype().itemsize:
-        return _attached(fields, target)
-    with in_float64(everywhere=True):
-        return exported(_attached(fields, target))
-
-
-def _attached(fields: dict[str, Any], target: Target) -> Posterior:
-    if fields["_atlas"] is None:
-        model = files.model_for(target, fields["_layout"], fields["_domain"])
-        return Posterior(**fields | ({"_computed": model.coordinates.derived} if model else {}), _model=model)
-    atlas = atlas_format.in_working_precision(fields["_atlas"])
-    table = files.stand_in_table(atlas, target) if target._alpha is None and not atlas.true_share else None
-    model = bind(target, files.layout_for(target, fields["_layout"]), table)
-    fields |= {
-        "_atlas": files.reattach(atlas, model),
-        "_layout": model.layout,
-        "_computed": model.coordinates.derived,
-    }
-    return Posterior(**fields, _model=limits.fit_passes(model, Batcher()))

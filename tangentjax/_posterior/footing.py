@@ -79,7 +79,7 @@ def _along(prior: Prior, theta: jax.Array, axes: jax.Array, places: jax.Array) -
 
 
 def _improper(model: Model, point: np.ndarray) -> tuple[str, ...]:
-    """Tries a prior that is not made of distributions far out along each axis, and close to a bound at zero."""
+    """Tries a prior that is not made of distributions far out along each axis, and near a bound at zero."""
     lower, upper = (np.asarray(side, float) for side in (model.domain.lower, model.domain.upper))
     moments = model.prior.moments
     is_suspect = np.isinf(upper - lower) if moments is None else np.isnan(np.asarray(moments)[1])

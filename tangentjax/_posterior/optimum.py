@@ -69,14 +69,14 @@ def climb(
     if model.size > FEW_PARAMETERS and model.can_reverse and model.derivatives != "differences":
         return _by_gradients(model, start, draws(_SCALE_DRAWS).std(0))
     everywhere, tolerance = np.tile(start, (SLOTS, 1)), _TOLERANCE[model.derivatives == "differences"]
-    starts = Starts(
+    fields: tuple[Any, ...] = (
         everywhere,
         np.int32(STEPS * (np.arange(SLOTS) == 0)),
         np.zeros_like(everywhere),
         np.full(SLOTS, tolerance, start.dtype),
         np.full_like(everywhere, np.inf),
     )
-    ends = Multistart().run(Evaluator(model, has_budget=has_budget), starts, np.int32(UNLIMITED))
+    ends = Multistart().run(Evaluator(model, has_budget=has_budget), Starts(*fields), np.int32(UNLIMITED))
     return np.asarray(ends.local.theta)[0], int(ends.calls.evaluations(model.size))
 
 

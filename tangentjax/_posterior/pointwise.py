@@ -21,7 +21,8 @@ _ARRAYS_OF_A_DATUM = 16  # that are alive at once
 def _only(fields: tuple[str, ...], observation: Observation) -> Observation:
     """So that the compiler drops the work for the others."""
     others = (x.name for x in dataclasses.fields(observation) if not x.metadata and x.name not in fields)
-    return dataclasses.replace(observation, **dict.fromkeys(others))
+    dropped: dict[str, Any] = dict.fromkeys(others)
+    return dataclasses.replace(observation, **dropped)
 
 
 def outline(model: Model) -> Report:

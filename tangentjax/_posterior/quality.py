@@ -35,9 +35,7 @@ class Quality:
 
     def lines(self) -> list[str]:
         if self == Quality():
-            return [
-                "the fit to the data is unchecked, since that calls the model: use best_fit(check_draws=200)"
-            ]
+            return ["the fit is unchecked, since that calls the model: use best_fit(check_draws=200)"]
         if self.p_value is None:
             chance = ""
         elif self.check_draws:
@@ -79,7 +77,7 @@ def _sums(report: Report) -> tuple[jax.Array, list[tuple[jax.Array, jax.Array]]]
 
 
 def _has_exact_tail(model: Model, dof: int | None) -> bool:
-    """Whether chi-squared has its textbook law: the noise is normal and known, and the data decide the fit."""
+    """Whether chi-squared has its textbook law: the noise is normal and known, and the data decide."""
     return model.likelihood.is_plain and model.size <= FEW_PARAMETERS and dof is not None and dof > 0
 
 
@@ -100,7 +98,7 @@ def at_point(model: Model, theta: np.ndarray) -> Quality:
     sums: dict[str, Any] = {}
     for observation, pair in zip(outline.observations, squares, strict=True):
         sums[observation.name] = sums.get(observation.name, 0) + np.array(pair)
-    chi_squared, count = sum(sums.values())
+    chi_squared, count = np.sum(list(sums.values()), 0)
     parts = tuple((name, float(value), int(points)) for name, (value, points) in sums.items())
     return _with_tail(
         model, Quality(log_likelihood, float(chi_squared), int(count) - model.size, parts=parts)

@@ -100,7 +100,7 @@ def middle(model: Model, anywhere: bool) -> Any:
 
 
 def with_hints(model: Model, hints: Any) -> Model:
-    """With the user's (n, layout.size) points among the search's starts. Entries outside the prior are NaN."""
+    """With the user's (n, layout.size) points among the search's starts. Stray entries become NaN."""
     theta = _to_working(model.coordinates, hints)
     theta = jnp.where((theta > model.domain.lower) & (theta < model.domain.upper), theta, jnp.nan)
     if (own := model.prior.draws) is not None:  # which show the prior's own modes

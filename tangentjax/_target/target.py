@@ -190,8 +190,8 @@ class Target:
                 raise TypeError(f"The part {name!r} must be a tj.Target, not {type(part).__name__}.")
             if part._source == "model":
                 raise ValueError(
-                    f"The part {name!r} is a NumPyro or PyMC model, which has no dict as its `prior`. Observe "
-                    "all the data sets in that one model, or write this part as a tj.Target."
+                    f"The part {name!r} is a NumPyro or PyMC model, which has no dict as its `prior`. "
+                    "Observe all the data sets in that one model, or write this part as a tj.Target."
                 )
             if part._alpha is None or part._prior is None or not part._prior.is_dict:
                 raise ValueError(

@@ -1,4 +1,4 @@
-"""Fits a black hole's ringdown in simulated noise, prints the summary, and draws it beside the exact answer."""
+"""Fits a black hole's ringdown in simulated noise, and draws the result beside the exact answer."""
 
 import argparse
 from typing import Any

@@ -70,7 +70,7 @@ class CubeLaw:
         return rises.T / (ahead - behind).sum(1)
 
     def _inverse(self, x: jax.Array) -> jax.Array:
-        """By Newton's method, damped until a step shortens the next (Deuflhard 1974). NaN if there is none."""
+        """By Newton's method, damped until a step shortens the next (Deuflhard 1974). NaN if it fails."""
         goal = jax.lax.stop_gradient(x)
 
         def at(z: jax.Array) -> _Newton:

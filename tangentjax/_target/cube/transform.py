@@ -148,8 +148,8 @@ def _survey(rows: Rows, size: int) -> tuple[tuple[np.ndarray, np.ndarray], tuple
         raise _wrong_size(size, f"ignores entry {follows.any(0).argmin()} of the cube")
     if not (moves := (_along_each_axis(rows, units, units + 1e-4) != values[:, None]).any((0, 1))).all():
         raise ValueError(
-            f"Entry {moves.argmin()} of what the prior transform returns is fixed or discrete, but parameters "
-            "must be continuous. Leave it out, or sum over it in the likelihood."
+            f"Entry {moves.argmin()} of what the prior transform returns is fixed or discrete, but "
+            "parameters must be continuous. Leave it out, or sum over it in the likelihood."
         )
     is_normal = np.zeros(size, bool)
     for steps in (_NEAR_AN_END, 1 - _NEAR_AN_END):

@@ -1,7 +1,8 @@
-"""The product of several data sets' likelihoods. Their predictions lie end to end, in the order of their names."""
+"""The product of several data sets' likelihoods. Their predictions lie end to end, sorted by name."""
 
 import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
@@ -22,6 +23,10 @@ def _pieces(flat: jax.Array, sizes: Sequence[int]) -> list[jax.Array]:
     return [flat[stop - size : stop] for size, stop in zip(sizes, np.cumsum(sizes), strict=True)]
 
 
+def _total(terms: Iterable[jax.Array]) -> jax.Array:
+    return functools.reduce(jnp.add, terms)
+
+
 @record
 class Joint(Likelihood):
     parts: tuple[Any, ...]
@@ -33,13 +38,13 @@ class Joint(Likelihood):
         return [(dataclasses.replace(part, data=data), own) for part, data, own in rows]
 
     def log_fit(self, prediction: jax.Array, theta: jax.Array) -> jax.Array:
-        return sum(part.log_fit(own, theta) for part, own in self._each(prediction))
+        return _total(part.log_fit(own, theta) for part, own in self._each(prediction))
 
     def log_varying(self, theta: jax.Array) -> jax.Array:
-        return sum(part.log_varying(theta) for part in self.parts)
+        return _total(part.log_varying(theta) for part in self.parts)
 
     def log_fixed(self, theta: jax.Array) -> jax.Array:
-        return sum(part.log_fixed(theta) for part in self.parts)
+        return _total(part.log_fixed(theta) for part in self.parts)
 
     def log_constant(self, theta: jax.Array) -> jax.Array:
         return self.log_varying(theta) + self.log_fixed(theta)
@@ -71,7 +76,7 @@ class OfParts(Observer):
             for each in report.observations
         ]
         unseen = tuple(term for report in reports for term in report.unseen)
-        return Report(observations, sum(report.log_likelihood for report in reports), unseen)
+        return Report(observations, _total(report.log_likelihood for report in reports), unseen)
 
 
 def combine(splits: dict[str, Split], size: int) -> Split:

@@ -60,7 +60,8 @@ def under_law(
 ) -> Observation:
     """Independent noise."""
     prediction = jnp.where(counts, prediction, 0.5)  # valid under every law
-    residual, replica = law.residual(prediction, data, sigma), law.draw(key, prediction, sigma)
+    replica: Any = law.draw(key, prediction, sigma)
+    residual = law.residual(prediction, data, sigma)
     again = None if replica is None else law.residual(prediction, replica, sigma)
     limit = None
     if isinstance(law, Censored):

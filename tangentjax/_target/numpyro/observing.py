@@ -92,7 +92,7 @@ def _any_law(value: jax.Array, log_probs: jax.Array, other: _Other) -> Observati
 
 
 def _offered(site: Site, key: jax.Array) -> _Other:
-    law, counts = site["fn"], True
+    law, counts = site["fn"], jnp.array(True)
     shape = np.broadcast_shapes(jnp.shape(site["value"]), law.shape())
     while type(law) in (dist.ExpandedDistribution, dist.Independent, dist.MaskedDistribution):
         mask = jnp.asarray(getattr(law, "_mask", True))

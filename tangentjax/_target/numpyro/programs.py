@@ -288,7 +288,7 @@ def _is_squared(analysis: Flow, site: _Observed | None, size: int) -> bool:
 
 
 def _share_terms(analysis: Flow, size: int) -> tuple[list[str], list[str], list[str]]:
-    """The terms of the prior, of the likelihood, and the small ones. A small factor is a constraint or a prior."""
+    """The terms of the prior, of the likelihood, and the small ones, which are constraints or priors."""
     found: _Whole = analysis.outputs
     small = [
         name

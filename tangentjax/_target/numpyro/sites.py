@@ -84,7 +84,7 @@ def marginal_of(site: Site) -> Marginal:
 
 
 def is_improper(site: Site) -> bool:
-    """Whether its law has no finite mass. The sites that `obs_mask` and `CircularReparam` make do have one."""
+    """Whether its law has no finite mass. The sites that `obs_mask` and `CircularReparam` make have one."""
     is_own = site["name"].endswith("_unobserved") or is_unwrapped_angle(site)
     return numpyro_laws.is_improper(site["fn"]) and not is_own
 

@@ -57,8 +57,9 @@ def _merge(first: PyTree, second: PyTree, path: str) -> PyTree:
         shared = {key: _merge(first[key], second[key], f"{path}{key}.") for key in first if key in second}
         return dict(first) | dict(second) | shared
     ours, theirs = jax.tree.leaves(first), jax.tree.leaves(second)
+    structures: list[Any] = [jax.tree.structure(first), jax.tree.structure(second)]
     cause = "shapes"
-    if jax.tree.structure(first) == jax.tree.structure(second):
+    if structures[0] == structures[1]:
         differences = (_difference(*pair) for pair in zip(ours, theirs, strict=True))
         cause = next(filter(None, differences), "")
     if cause:

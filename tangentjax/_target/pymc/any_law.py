@@ -88,7 +88,7 @@ class _Graphs:
         return graphs.in_jax([*first, *self._places], outputs, f"the law of {self.name!r}")
 
     def find_sampler(self) -> None:
-        """For predictive draws. It is PyMC's own, since PyTensor's samplers in JAX are few and not all right."""
+        """For predictive draws. It runs in NumPy, since PyTensor's categorical sampler in JAX is biased."""
         sources = _generators(self._alone, ())
         places = [source.type() for source in sources]
         (output,) = graphs.replaced([self._alone], dict(zip(sources, places, strict=True)))

@@ -22,7 +22,7 @@ from tangentjax._core.trees import float_dtype
 
 # This import asks for a hundred host devices and sets JAX's precision. Neither outlives it.
 jax.devices()
-_had_x64 = jax.enable_x64.get_global()  # type: ignore[attr-defined]
+_had_x64 = jax.enable_x64.get_global()
 with mock.patch.dict(os.environ):
     from pymc.sampling.jax import get_jaxified_graph
 jax.config.update("jax_enable_x64", _had_x64)

@@ -53,7 +53,7 @@ def _refuse_discrete(model: Any) -> None:
             cure = (
                 "It stands for missing counts, so leave those points out of `observed`."
                 if variable.name.endswith("_unobserved")
-                else "Sum over it, with pm.Mixture, a pm.Potential of a logsumexp, or pymc_extras.marginalize."
+                else "Sum over it, with pm.Mixture or a pm.Potential of a logsumexp."
             )
             raise ValueError(
                 f"The PyMC variable {variable.name!r} is discrete, but parameters must be continuous. {cure}"
@@ -76,7 +76,7 @@ def _recorded(model: Any, var_names: Sequence[str] | None) -> list[Any]:
 
 
 class Translation:
-    """Call it under NumPyro's handlers. All that follows the free variables is one graph, to share its work."""
+    """Call it under NumPyro's handlers. All after the free variables is one graph, which shares its work."""
 
     def __init__(self, model: Any, var_names: Sequence[str] | None) -> None:
         _refuse_discrete(model)

@@ -1,5 +1,6 @@
 """Traces the user's functions of the parameters as programs of the working coordinates."""
 
+import contextvars
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,8 @@ UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerIntegerConversionError,
 )
+# True while a function of a joint target's part is traced. A batch then often leaves its parameters unmoved.
+IN_A_PART = contextvars.ContextVar("in_a_part", default=False)
 _WRAPPERS = {"alpha": "tj.BlackBox(alpha, like=data)", "log_likelihood": "tj.BlackBox(log_likelihood)"}
 
 
@@ -50,6 +53,7 @@ class Parameters:
         return program
 
     def _apply(self, name: str, function: Any, given: PyTree) -> Any:
+        token = IN_A_PART.set(self.whole is not None)
         try:
             return function(given)
         except UNTRACEABLE as error:
@@ -66,6 +70,8 @@ class Parameters:
                 f"`{name}` cannot take the parameters that `prior` describes, {found}: it raised {error!r}. "
                 f"Give `prior` the structure, names and shapes that `{name}` expects."
             ) from error
+        finally:
+            IN_A_PART.reset(token)
 
 
 def _refuse_overrun(name: str, program: Program, shapes: tuple[tuple[int, ...], ...], source: str) -> None:
