@@ -85,12 +85,10 @@ def test_it_has_the_posterior_and_the_evidence_of_the_same_model_written_as_one(
 
 def test_each_part_is_predicted_plotted_exported_and_saved(fit, both, tmp_path):
     np.testing.assert_allclose(fit.predict(KEY)["decay"], jax.vmap(decay)(fit.resample(KEY, 200)))
-    axes = fit.plot_fit({"line": PLACES}).axes
+    axes = fit.plot_fit({"line": PLACES, "decay": TIMES}).axes
     assert [axis.get_title() for axis in axes[::2]] == ["decay", "line"]
-    assert [(axis.get_xlabel(), axis.get_ylabel()) for axis in axes[1::2]] == [
-        ("index", "residual / sigma"),
-        ("", "whitened\nresidual"),
-    ]
+    assert [axis.get_ylabel() for axis in axes[1::2]] == ["residual / sigma", "whitened\nresidual"]
+    np.testing.assert_array_equal(axes[3].lines[1].get_xdata(), PLACES)
     pyplot.close("all")
     together, apart = (fit.to_arviz(num_samples=50, merge=merge) for merge in (True, False))
     np.testing.assert_array_equal(together.observed_data["line"], HEIGHTS)

@@ -54,8 +54,9 @@ def by_name(target, base, names, weights=None):
 def like(posterior, names, points, weights):
     layout, ends = Layout.of(points[0], names), np.full(len(names), np.inf)
     domain = dataclasses.replace(posterior._domain, lower=-ends, upper=ends, periodic=layout.periodic)
+    bare = dataclasses.replace(posterior, _atlas=None, _model=None)
     return dataclasses.replace(
-        posterior, _flat=jnp.asarray(points), log_weights=jnp.log(weights), _layout=layout, _domain=domain
+        bare, _flat=jnp.asarray(points), log_weights=jnp.log(weights), _layout=layout, _domain=domain
     )
 
 

@@ -104,17 +104,21 @@ def unasked(posterior: "Posterior", model: Model) -> Quality | None:
     """Printing never runs code outside JAX, nor optimises a dear model."""
     if model.callable_anywhere and not pointwise.outline(model).observations:
         return None
-    if calls_back(model) or not model.callable_anywhere:
-        if posterior._atlas is not None and model.likelihood.is_plain and model.likelihood.signature is None:
-            return quality.from_log_fit(
-                model, _highest_chart(posterior, optimum.with_objective(model, True))[1]
-            )
+    may_call, likelihood = model.callable_anywhere and not calls_back(model), model.likelihood
+    if not may_call and not (posterior._atlas and likelihood.is_plain and likelihood.signature is None):
         return Quality() if model.callable_anywhere else None
-    if model.size > FEW_PARAMETERS:  # where the top is far from typical, and its chi-squared says little
+    if may_call and model.size > FEW_PARAMETERS:  # where the top is far from typical, and so says little
         found = Quality()
-    elif model.is_dear:
-        found = quality.at_point(model, _start(posterior, optimum.with_objective(model, True))[0])
-    else:
+    elif may_call and not model.is_dear:
         found = quality.at_point(model, _summit(posterior, model, True)[0])
-    found = _checked(found, posterior, model, _CHECK_DRAWS[model.is_dear])
+    else:
+        objective = optimum.with_objective(model, True)
+        if may_call:
+            found = quality.at_point(model, _start(posterior, objective)[0])
+        else:
+            found = quality.from_log_fit(model, _highest_chart(posterior, objective)[1])
+        # The run's own search climbs the density in working coordinates.
+        is_top = objective is model and posterior._atlas is not None and model.callable_anywhere
+        found = dataclasses.replace(found, is_top=is_top)
+    found = _checked(found, posterior, model, may_call * _CHECK_DRAWS[model.is_dear])
     return None if found == Quality() else found

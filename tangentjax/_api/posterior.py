@@ -417,7 +417,7 @@ class Posterior(WeightedSamples):
         Args:
             x: Where the data lie: one array for all their leaves, or a dict by leaf or by joint part. For a
                 leaf with several axes it may follow one of them, and each series gets a panel. The index
-                where it is left out.
+                if left out.
             probabilities: Of the central bands.
             num_draws: Behind the bands. Each costs one call of `alpha`.
             key: Picks the draws. The same ones every time if left out.

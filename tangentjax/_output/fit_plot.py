@@ -45,7 +45,7 @@ def fit_plot(fits: list[Series], x: PyTree, probabilities: Sequence[float]) -> A
         _draw_data(above, below, panel)
         above.tick_params(labelbottom=False)
         label = textwrap.fill(panel.fit.residual_kind, _LABEL_WIDTH) if is_mixed or not column else ""
-        below.set(xlabel="index" if positions[panel.fit.path] is None else "", ylabel=label)
+        below.set(xlabel="index" if x is None else "", ylabel=label)
     entries = {
         label: handle
         for axis in figure.axes
@@ -71,12 +71,12 @@ def _positions(x: PyTree, fits: list[Series]) -> dict[str, Any]:
     if list(given) == [""]:
         return dict.fromkeys(paths, given[""])
     owners = {path: [name for name in given if f"{path}.".startswith(f"{name}.")] for path in paths}
-    if set(given) != {name for names in owners.values() for name in names}:
+    if not all(owners.values()) or set(given) != {name for names in owners.values() for name in names}:
         raise ValueError(
             f"`x` is {describe(given)}, but the data are {describe(paths)}. Give one array for all, or one "
             "for each entry."
         )
-    return {path: given[max(names, key=len)] if names else None for path, names in owners.items()}
+    return {path: given[max(names, key=len)] for path, names in owners.items()}
 
 
 def _panels(fit: Series, x: Any) -> Iterator[_Panel]:

@@ -28,6 +28,7 @@ class Quality:
     p_value: float | None = None
     check_draws: int = 0  # behind a predictive p-value; zero for the tail of chi-squared
     parts: tuple[tuple[str, float, int], ...] = ()  # each array's name, chi-squared and number of points
+    is_top: bool = True  # if not, of the highest point that the run came upon
 
     @property
     def is_poor(self) -> bool:
@@ -48,10 +49,13 @@ class Quality:
         if self.dof is not None and self.dof < 1:
             fit = f"chi-squared {self.chi_squared:.2f} with no degree of freedom left"
         elif self.chi_squared is not None:
-            fit = f"chi-squared {self.chi_squared:.2f} for {self.dof:,} degree{'s' * (self.dof != 1)} of freedom"
+            degrees = f"{self.dof:,} degree{'s' * (self.dof != 1)}"
+            fit = f"chi-squared {self.chi_squared:.2f} for {degrees} of freedom"
         else:
             fit = "" if self.log_likelihood is None else f"log likelihood {self.log_likelihood:.2f}"
-        lines = [", ".join(filter(None, [fit and f"best fit: {fit}", chance]))] * bool(fit or chance)
+        lines = [
+            ", ".join(filter(None, [fit and f"{'' if self.is_top else 'near the '}best fit: {fit}", chance]))
+        ] * bool(fit or chance)
         parts = (
             f"{name} {value:.2f} ({count:,} point{'s' * (count != 1)})" for name, value, count in self.parts
         )
