@@ -73,7 +73,7 @@ def test_any_other_law_has_pymcs_density_and_gives_predictive_draws():
         pm.Triangular("triangle", lower=0, c=scale / 2, upper=scale)
         pm.NormalMixture("mixed", w=[0.3, 0.7], mu=means, sigma=scale, observed=DATA)
         pm.Censored(
-            "cut", pm.Normal.dist(walk * times, scale), None, 1, observed=DATA.clip(max=1), dims="time"
+            "cut", pm.Logistic.dist(walk * times, scale), None, 1, observed=DATA.clip(max=1), dims="time"
         )
         pm.Multinomial("tally", 5, pm.math.softmax(effects), observed=[[0, 2, 3], [1, 1, 3]])
         pm.Normal("gappy", walk, 1, observed=np.ma.masked_where(TIMES > 2.5, DATA))
@@ -169,7 +169,7 @@ import os, warnings, jax, numpy as np, pymc as pm, tangentjax as tj
 before = dict(os.environ), jax.config.values["jax_enable_x64"]
 with pm.Model() as model:
     time = pm.Uniform("time", 2.46e6, 2.46e6 + 1)
-    seen = time * np.ones(2) + pm.Weibull("lag", 2, 1e-9)
+    seen = time + np.array([1e-9, 2e-9]) * pm.Weibull("lag", 2, 1)
     pm.Normal("seen", seen, 1e-3, observed=2.46e6 + np.array([0.4, 0.402]))
 warnings.filterwarnings("error", ".*dtype")
 fit = tj.sample(jax.random.key(0), tj.Target.from_pymc(model), num_samples=20_000)

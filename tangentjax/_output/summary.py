@@ -51,9 +51,10 @@ def _statistics(samples: WeightedSamples, columns: np.ndarray, tails: list[float
         origin, order = column[np.argmax(log_weights)], np.argsort(column) if tails else [0]
         mean = origin + (weights * (column - origin)).sum()
         middles = np.cumsum(weights[order]) - weights[order] / 2
+        spread = np.hypot.reduce(np.sqrt(weights) * (column - mean))
         yield [
             mean,
-            np.hypot.reduce(np.sqrt(weights) * (column - mean)),
+            spread * (not spread < 2 * np.spacing(abs(mean))),  # a computed constant differs in its last bit
             *np.interp(tails, middles, column[order]),
         ]
 

@@ -70,7 +70,7 @@ class _Graphs:
                 "it with simpler distributions."
             ) from error
         self.event_dim = len(self.shape) - terms.ndim
-        self.log_prob = self._in_jax([value], [terms])
+        self.log_prob = self._in_jax([value], [graphs.with_shapes_inferred(terms)])
         if transform is not None:
             self.free_shape = shapes[pm.util.get_transformed_name(self.name, transform)]
             z, given = graphs.placeholder(variable, self.free_shape), self._alone.owner.inputs
