@@ -33,7 +33,9 @@ def _log_fits(likelihood: Likelihood, predictions: jax.Array, theta: jax.Array) 
 
 
 @stage
-def _whitened(likelihood: LeastSquares, at: jax.Array, theta: jax.Array, changes: jax.Array) -> jax.Array:
+def _whitened(
+    likelihood: LeastSquares, at: jax.Array, theta: jax.Array, changes: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     here = likelihood.at(theta)
     residual, linear = jax.linearize(lambda prediction: here.residual(prediction, theta), at)
     return jnp.nan_to_num(jax.vmap(linear)(changes)), residual

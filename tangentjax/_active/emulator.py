@@ -178,7 +178,7 @@ class Teacher:
             -mean,
             order[used],
             slack * (used < len(good)),
-            max((used < len(good)).sum(), 1),
+            max(int((used < len(good)).sum()), 1),
         )
         return emulator, kernel._replace(metrics=kernel.metrics @ np.linalg.inv(frame.root))
 

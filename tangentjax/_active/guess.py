@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from scipy import special, stats
 
@@ -36,9 +37,10 @@ class Guess(NamedTuple):
     def draws(self, rng: np.random.Generator) -> np.ndarray:
         """Rough ones, for Markov chains to start from."""
         prior = self.densities.model.prior
-        theta = in_pieces(Region.of(prior, self.init).at, rng.random((_DRAWS, len(self.init))))
-        if prior.draws is not None and np.isfinite(own := np.asarray(prior.draws)).all():
-            theta = np.resize(own, theta.shape)
+        theta = in_pieces(Region.of(prior, jnp.asarray(self.init)).at, rng.random((_DRAWS, len(self.init))))
+        if prior.draws is not None:
+            own = np.resize(np.asarray(prior.draws), theta[::2].shape)
+            theta[::2] = np.where(np.isfinite(own), own, theta[::2])
         on = np.isfinite(self.scale)
         law = stats.t(_DEGREES, self.init[on], self.scale[on])
         low, high = law.cdf(self.densities.lower[on]), law.cdf(self.densities.upper[on])

@@ -88,10 +88,8 @@ class Learner:
         if base is None:
             design = np.r_[task.guess.init[None], design[(design != task.guess.init).any(1)]]
             state = state._replace(searched=count * task.guess.coverage(state.particles))
-        state, is_covered = (
-            state._replace(recalled=len(known.theta)),
-            len(known.theta) >= count and _is_covered(state.particles, known.theta),
-        )
+        state = state._replace(recalled=len(known.theta))
+        is_covered = len(known.theta) >= count and _is_covered(state.particles, known.theta)
         has_many = np.isfinite(known.log_fit).sum() >= self.least_calls(size)
         if has_many and (base is not None or (is_covered and skipped is not None)):
             return self._among_calls(rng, task, state._replace(skipped=skipped or 0.0))
@@ -99,10 +97,8 @@ class Learner:
             batch, design = np.split(design, [min(count, task.budget - state.spent)])
             if not len(batch):
                 break
-            state, is_covered = (
-                self._called(rng, task, state, batch[state.are_new(batch)], state.particles),
-                True,
-            )
+            state = self._called(rng, task, state, batch[state.are_new(batch)], state.particles)
+            is_covered = True
         if not np.isfinite(state.known.log_fit).any():
             fault = Fault.NO_DENSITY if base is None else Fault.BASE_NOT_FINITE
             raise FaultError(int(fault), calls=Calls(state.spent))
@@ -283,7 +279,7 @@ class Learner:
         status = self.judge.status(doubts, has_searched)
         return dataclasses.replace(
             draws,
-            error=np.hypot(draws.error, doubts.error),
+            error=(draws.error**2 + doubts.error**2) ** 0.5,
             status=draws.status & ~int(Fault.FOREIGN_BASE | Fault.SEARCH_UNFINISHED) | int(status),
             calls=Calls(state.spent),
             derivatives="none: the calls trained an emulator",

@@ -3,6 +3,7 @@
 import secrets
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from tangentjax._active.densities import Densities, Known, in_pieces
@@ -44,12 +45,13 @@ def recall(densities: Densities, store: Store, call: Dispatcher) -> tuple[Known,
     Calls that cannot be checked, because the prior leaves them all out, stay a family of their own.
     """
     (families, flat, predictions), coordinates = store.read(), densities.model.coordinates
-    known, checked = densities.nothing, []
+    known = densities.nothing
+    checked: list[int] = []
     if len(flat):
         theta = densities.wrap(in_pieces(lambda rows: _from_user(coordinates, rows), flat))
         # A parameter that is now fixed must have had that value.
         back = in_pieces(lambda rows: _to_user(coordinates, rows), theta)
-        offsets = np.asarray(coordinates.user_domain.offsets(back, flat))
+        offsets = np.asarray(coordinates.user_domain.offsets(jnp.asarray(back), jnp.asarray(flat)))
         tolerance = _ROUNDINGS * densities.model.epsilon * np.abs(flat).max(0)
         fits = (np.abs(offsets) <= np.maximum(tolerance, 1e-7 * flat.std(0))).all(1)
         fits &= np.isfinite(densities.log_prior(theta))

@@ -1,7 +1,7 @@
 """The emulator as a JAX model, which the atlas samples, and which stands in for `alpha` after the run."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,17 +16,17 @@ _FAR = 1e6  # where padding lies
 
 
 class _Arrays(NamedTuple):
-    centre: jax.Array
-    whitening: jax.Array
-    metrics: jax.Array  # (terms, e, e)
-    places: jax.Array  # (terms, e, n)
-    weights: jax.Array  # (terms n + 1 + e + e^2, k)
-    origin: jax.Array
-    basis: jax.Array
-    radii: jax.Array  # of the trust region, and about a good call
-    is_good: jax.Array  # (n,)
-    defined: jax.Array  # (e, m)
-    undefined: jax.Array | None
+    centre: Any
+    whitening: Any
+    metrics: Any  # (terms, e, e)
+    places: Any  # (terms, e, n)
+    weights: Any  # (terms n + 1 + e + e^2, k)
+    origin: Any
+    basis: Any
+    radii: Any  # of the trust region, and about a good call
+    is_good: Any  # (n,)
+    defined: Any  # (e, m)
+    undefined: Any
 
 
 def _padded(array: np.ndarray, axis: int, value: float = 0.0) -> np.ndarray:

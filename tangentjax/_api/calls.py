@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from tangentjax._api import limits, regimes
 from tangentjax._api.assembly import assemble
+from tangentjax._api.head_start import head_start
 from tangentjax._api.learning import run_learner
 from tangentjax._api.normalising import Mass, normalised, weigh_prior
 from tangentjax._api.posterior import Posterior
@@ -188,6 +189,17 @@ def upsample(
     _check_target(target)
     if isinstance(base, Tangents) and isinstance(method, Atlas) and method.exact:
         raise ValueError("Atlas(exact=True) must call `alpha`, but `Tangents` has no function. Drop `exact`.")
+    if (hinted := head_start(target, base, weights)) is not None:
+        options: dict[str, Any] = {
+            "checkpoint": checkpoint,
+            "store": store,
+            "memory": memory,
+            "mesh": mesh,
+            "progress": progress,
+        }
+        return sample(
+            key, hinted, None, num_samples, method=method, max_evaluations=max_evaluations, **options
+        )
     chain = base if isinstance(base, Chain) else None
     given = {"max_evaluations": max_evaluations, "checkpoint": checkpoint, "base": True}
     given |= {"Tangents": True} if isinstance(base, Tangents) else {}

@@ -108,7 +108,7 @@ def insist_on_precision(status: Any, calls: Any = (), traced: PyTree = None) -> 
 def insist_for_foreign_code(model: Model, traced: PyTree, checkpoint: Any = None) -> None:
     """Foreign code computes in float64 and may be dear, so it is not tried in float32, unless a file was."""
     is_new = checkpoint is None or not os.path.exists(os.path.expanduser(checkpoint))
-    if is_new and any(program.code.foreign for program in programs_in(model)):
+    if is_new and (model.is_double or any(program.code.foreign for program in programs_in(model))):
         insist_on_precision(np.int32(Fault.ROUNDING), traced=(model, traced))
 
 

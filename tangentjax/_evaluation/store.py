@@ -101,8 +101,8 @@ class Store:
 
     def read(self) -> Stored:
         with self._explaining():
-            rows = self._db.execute("SELECT family, parameters, prediction, checksum FROM calls ORDER BY id")
-            rows = rows.fetchall()
+            query = "SELECT family, parameters, prediction, checksum FROM calls ORDER BY id"
+            rows = self._db.execute(query).fetchall()
         for family, *blobs, checksum in rows:
             is_whole = [len(blob) if isinstance(blob, bytes) else 0 for blob in blobs] == [
                 8 * n for n in self._sizes

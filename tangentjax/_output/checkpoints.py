@@ -108,7 +108,7 @@ class Checkpoint:
     def _read(
         self,
         decode: Callable[[dict[str, Any], dict[str, np.ndarray]], R],
-        check: Callable[[R], int | None] | None = None,
+        check: Callable[[Any], int | None] | None = None,
     ) -> tuple[R, int, Calls] | None:
         """The run, its budget, and the calls that it took to check the model."""
         if not self._path.exists():

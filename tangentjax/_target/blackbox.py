@@ -14,6 +14,7 @@ import numpy as np
 from tangentjax._core import checks, foreign
 from tangentjax._core.trees import PyTree
 from tangentjax._target import pools, quantities
+from tangentjax._target.space.parameters import IN_A_PART
 from tangentjax._tracing.fingerprint import ByIdentity, hashable
 
 
@@ -81,8 +82,15 @@ class Batch:
         # A bound method is a new object at each mention, while equal objects may hold different state.
         identity = ByIdentity(getattr(function, "__self__", function)), getattr(function, "__name__", None)
         outputs = tuple(jax.tree.leaves(shapes)), jax.tree.structure(shapes), repr(box._units)
+        self._skips_repeats = IN_A_PART.get()
         self.pool, where = box._pool, (ByIdentity(box._pool), box._workers)
-        self._key = identity, hashable(getattr(function, "__func__", None)), where, outputs
+        self._key = (
+            identity,
+            hashable(getattr(function, "__func__", None)),
+            where,
+            outputs,
+            self._skips_repeats,
+        )
 
     @property
     def workers(self) -> int:
@@ -108,15 +116,22 @@ class Batch:
     ) -> PyTree:
         # A row of NaN pads a batch, and is never sent.
         places = [index for index in np.ndindex(axes) if not any(np.isnan(x[index]).any() for x in leaves)]
+        alike: dict[Any, list[tuple[int, ...]]] = {}
+        for index in places:
+            point = b"".join(leaf[index].tobytes() for leaf in leaves) if self._skips_repeats else index
+            alike.setdefault(point, []).append(index)
         tasks = [
             Task(
                 self._box._function, jax.tree.unflatten(structure, [np.array(leaf[index]) for leaf in leaves])
             )
-            for index in places
+            for index, *_ in alike.values()
         ]
-        for index, outcome in zip(places, _answerers.get(self, Batch.outcomes)(self, tasks), strict=True):
+        for indices, outcome in zip(
+            alike.values(), _answerers.get(self, Batch.outcomes)(self, tasks), strict=True
+        ):
             for whole, part in zip(jax.tree.leaves(results), self._conform(outcome), strict=True):
-                whole[index] = part
+                for index in indices:
+                    whole[index] = part
         return results
 
     def outcomes(self, tasks: list["Task"]) -> Iterable["Outcome"]:

@@ -8,10 +8,13 @@ from jax.custom_derivatives import SymbolicZero
 
 from tangentjax._core.trees import record, static
 from tangentjax._target.likelihoods.likelihood import Likelihood
+from tangentjax._target.likelihoods.observations import OfLikelihood, Report
 from tangentjax._target.space.coordinates import Coordinates
 from tangentjax._target.space.domain import Domain
 from tangentjax._target.space.layout import Layout
+from tangentjax._tracing.aside import Aside
 from tangentjax._tracing.flow import factorises, operations
+from tangentjax._tracing.precision import calls_back
 from tangentjax._tracing.probe import work_of
 from tangentjax._tracing.program import Program, programs_in
 
@@ -38,6 +41,7 @@ class Prior:
         None  # of a product yet to be normalised: `prior` and `log_prior`
     )
     sizes: tuple[int, ...] = static(default=())  # of the sites or leaves, in order, if they are known
+    improper: tuple[str, ...] = static(default=())  # a program's sites that say so of themselves
 
     @property
     def centre(self) -> jax.Array:
@@ -79,6 +83,8 @@ class Model:
     repaired: bool = static(default=False)  # whether alpha has points where plain autodiff gives NaN
     rounded_data: bool = static(default=False)  # whether they came in float32, and the model is in float64
     most_passes: int = static(default=2**30)  # derivative directions that fit in memory at once
+    is_double: bool = static(default=False)  # whether its code was written for float64, as PyMC's is
+    observer: Aside | None = None  # an `Observer`, unless the likelihood holds all that is known of the data
 
     @property
     def size(self) -> int:
@@ -104,6 +110,11 @@ class Model:
         return max((each.workers for each in self.alpha.code.foreign), default=1)
 
     @property
+    def observer_calls_back(self) -> bool:
+        """Whether `observe` may run Python code beyond that of `alpha`."""
+        return self.observer is not None and calls_back(self.observer.held)
+
+    @property
     def is_cheap(self) -> bool:
         """Whether a call takes some microseconds at most. Sizes say nothing of what foreign code does."""
         return (
@@ -127,6 +138,11 @@ class Model:
     def log_fit(self, theta: jax.Array) -> jax.Array:
         """The log likelihood less its constant; NaN where the model is undefined."""
         return self.likelihood.log_fit(self.predict(theta), self.domain.wrap(theta))
+
+    def observe(self, theta: jax.Array, key: jax.Array) -> Report:
+        """Datum by datum, for one call of the model."""
+        observer = self.observer or OfLikelihood(self.likelihood)
+        return observer(self.predict(theta), self.domain.wrap(theta), key)
 
     def log_density(self, theta: jax.Array) -> jax.Array:
         """The log posterior less that constant. `alpha` is never called outside the bounds.

@@ -43,7 +43,8 @@ class Tangentjax(Sampler):
     _at_resume_prefer_new = (*Sampler._at_resume_prefer_new, "max_evaluations", "num_samples", "seed")
 
     def initialize(self) -> None:
-        self._problem, self._products = Problem(self.model), {}
+        self._problem = Problem(self.model)
+        self._products: dict[str, Any] = {}
         if not 0 < (size := len(self._problem.names)) <= FEW_PARAMETERS:
             raise LoggedError(self.log, f"It takes 1 to {FEW_PARAMETERS} sampled parameters, not {size}.")
         if checks.count("max_evaluations", self.max_evaluations) > Learner.most_calls:

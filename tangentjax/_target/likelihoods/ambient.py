@@ -41,6 +41,10 @@ class Ambient:
             math.prod(shape) * (1 + two) for shape, two in zip(self.shapes, self.is_complex, strict=True)
         )
 
+    def blank(self) -> PyTree:
+        """Stands for a prediction."""
+        return jax.eval_shape(self.unflatten, jax.ShapeDtypeStruct((self.size,), float_dtype()))
+
     def flatten(self, tree: PyTree) -> Any:
         xp, leaves = array_module(tree), named_leaves(_stack_like(tree, list(self.paths)))
         parts = []
@@ -78,7 +82,10 @@ class Ambient:
                 f"Give it shape {(points, points)}, or use `sigma`."
             )
         if len(self.paths) > 1:
-            raise ValueError("`cov` needs `alpha` to return one array, so that its rows have an order.")
+            raise ValueError(
+                "`cov` needs `alpha` to return one array, so that its rows have an order. For independent "
+                "data sets, use tj.Target.joint."
+            )
         if jnp.iscomplexobj(cov) and not self.is_complex[0]:
             raise ValueError("`cov` is complex, but `alpha` is real. Give a real `cov`.")
 
