@@ -155,6 +155,18 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path):
     assert len(calls) <= whole.diagnostics.evaluations + 8 + 1  # a batch, and the check of the model
 
 
+def test_a_larger_budget_carries_the_learning_on(tmp_path):
+    cluster, path = Cluster(), tmp_path / "run.npz"
+    target = decay_target(
+        tj.BlackBox(in_numpy, DATA, pool=cluster, workers=1), sigma=SIGMA / 30, data=in_numpy([2, 0.8])
+    )
+    with pytest.warns(tj.PosteriorWarning, match="Raise `max_evaluations`"):
+        sample(target, max_evaluations=24, checkpoint=path)
+    result = sample(target, max_evaluations=6000, checkpoint=path)
+    assert result.diagnostics.ok
+    assert 24 < len(cluster.points) == result.diagnostics.evaluations < 150
+
+
 def test_a_plain_call_in_float32_is_widened():
     with jax.enable_x64(False):
         result = tj.sample(KEY, decay_target(), INIT, known.NUM_SAMPLES, max_evaluations=200)

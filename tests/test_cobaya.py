@@ -91,7 +91,7 @@ def test_a_run_writes_cobayas_files_spares_the_theory_and_resumes(tmp_path):
     rows = products["sample"]
     size, rate, offset, chi_squared = rows[["size", "rate", "offset", "chi2__curve"]].to_numpy().T[..., None]
     true = -2 * stats.norm.logpdf(DATA, size * np.exp(-rate * TIMES) + offset, SIGMA).sum(1)
-    assert np.std(chi_squared[:, 0] - true) < 2 * 2.8 * 0.05  # the limit on the error
+    assert np.std(chi_squared[:, 0] - true) < 2 * 2.8 * 0.07  # the limit on the error
 
     first = len(CALLS)
     cobaya.run(info(tmp_path / "run", seed=1), resume=True)

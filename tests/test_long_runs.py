@@ -113,11 +113,14 @@ def test_a_run_that_is_killed_five_times_ends_as_an_unbroken_one(tmp_path):
 def test_a_larger_budget_carries_a_run_on(tmp_path):
     target = counted_target()
     for cap in (400, 1500, 6000):
-        result = sample(target, max_evaluations=cap, checkpoint=tmp_path / "run")
+        # Any option keeps a small budget in the atlas.
+        result = sample(
+            target, method=tj.Atlas(max_base=199), max_evaluations=cap, checkpoint=tmp_path / "run"
+        )
         assert cap / 3 < MODEL.calls == result.diagnostics.evaluations <= cap
     decay_exact().check(result)
     with pytest.raises(ValueError, match="already spent"):
-        sample(target, max_evaluations=400, checkpoint=tmp_path / "run")
+        sample(target, method=tj.Atlas(max_base=199), max_evaluations=400, checkpoint=tmp_path / "run")
 
 
 def fail():

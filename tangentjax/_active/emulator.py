@@ -114,7 +114,7 @@ class Teacher:
     slack_from: float = 2.0  # the distance beyond which a call need not be fitted closely
     farthest: float = 8.0  # beyond which it counts only among the particles, and as if it were at this one
     most_points: int = 2500
-    tuning_points: int = 320
+    tuning_points: tuple[int, int] = (320, 1000)  # half of the calls, but within these
     tuning_steps: int = 25
     most_scores: int = 96
     neglected: float = 1e-9  # the share of the predictions' variance that the scores may leave out
@@ -209,10 +209,12 @@ class Teacher:
         slack: np.ndarray,
     ) -> Kernel:
         """The better of the last one and a new guess, after each has been tuned."""
-        some = rng.permutation(len(z))[: self.tuning_points]
+        least, most = self.tuning_points
+        some = rng.permutation(len(z))[: np.clip(len(z) // 2, least, most)]
         axes = frame.root / np.linalg.norm(frame.root, axis=1, keepdims=True)
-        starts = [Kernel.guess(rng, axes, self.terms)]
-        starts += [] if last is None else [last._replace(metrics=last.metrics @ frame.root)]
-        steps = round(self.tuning_steps * min(self.tuning_points / len(some), 3))
+        starts = [] if last is None else [last._replace(metrics=last.metrics @ frame.root)]
+        # With many points a guess takes long, and does not catch up.
+        starts += [Kernel.guess(rng, axes, self.terms)] * (last is None or len(some) <= 1.5 * least)
+        steps = round(self.tuning_steps * (3 if last is None else np.clip(least / len(some), 1, 3)))
         results = (tuned(each, z[some], scores[some], slack[some], steps) for each in starts)
         return min(results, key=lambda result: result[1])[0]

@@ -6,7 +6,6 @@ before it trains it.
 """
 
 import dataclasses
-import os
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -46,6 +45,7 @@ class Learner:
     rung_error: float = 0.2  # below which a rung is passed
     search_share: float = 0.55  # of the budget, by which the rungs are passed whatever their errors
     roaming: float = 2.0  # how much farther from the good calls they may then go than the result
+    hope_every: int = 5  # batches there, of which one seeks hidden modes
     leap: float = 30.0  # a factor in beta, after which the emulator is taught again before any call
     peak_aim: float = 0.5  # by which the highest call may be lower than the peak
     least_batches: int = 12  # that a budget is divided into
@@ -147,7 +147,11 @@ class Learner:
         first = self.tempering.settled(rng, path, starts, state.beta, 2)
         rungs = self.tempering.ladder(rng, path, first, self.hottest)
         good = known.theta[base + first.beta * gain > first.floor]
-        survey = self.acquisition.survey(rng, emulator, rungs, good, True)
+        # Hidden modes are sought in the roughest places, so that must not starve the bulk of its calls.
+        may_hope = state.beta < self.hottest or state.turn % self.hope_every == 0
+        survey = self.acquisition.survey(rng, emulator, rungs, good, may_hope)
+        if not may_hope and self.judge.has_passed(state.audits, survey):
+            survey = self.acquisition.survey(rng, emulator, rungs, good, True)
 
         passed = self._passed(rng, task, state, rungs, survey.rung_errors)
         state = state._replace(
@@ -161,8 +165,6 @@ class Learner:
         peak, top = self.tempering.peak(rng, path, rungs[-1])
         surprise, ends = (base + gain).max() - top, survey.ends[survey.unseen > self.judge.aims.unseen]
         musts = np.r_[peak[None][: int(surprise < -self.peak_aim)], np.unique(survey.theta[ends], axis=0)]
-        if os.environ.get("TJ"):  # DEBUG
-            print(state.spent, f"n={len(emulator.rows)} k={len(emulator.basis)} best={known.log_fit.max():.1f} beta={first.beta:.2g}->{state.beta:.2g} top={rungs[-1].beta:.2g}", np.round(survey.rung_errors, 2), np.round(self.judge.doubts(state.audits, survey), 4), f"cal={self.judge.scale(state.audits):.2f} sur={surprise:.1f}", np.round(kernel.log_scales), flush=True)  # fmt: skip
         return state, Outlook(emulator, rungs, survey, good, musts[state.are_new(musts)], surprise)
 
     def _passed(
@@ -256,8 +258,6 @@ class Learner:
             ]
             doubts = self.judge.doubts(state.audits, *surveys)
             is_done = doubts.are_within(self.judge.aims, 2.0)
-            if os.environ.get("TJ"):  # DEBUG
-                print("review", doubts, self.judge.doubts(state.audits, surveys[0]), draws.num_modes, draws.calls.alpha, Fault(int(draws.status)).name)  # fmt: skip
             if is_done or state.spent >= task.budget or state.reviews >= self.most_reviews:
                 return state, self._judged(task, state, outlook, doubts, draws), rest
             particles = np.where(
@@ -273,8 +273,6 @@ class Learner:
         is_peak = not (is_flat or is_poor or outlook.surprise > self.judge.surprise)
         curvatures = outlook.emulator.curvatures(outlook.rungs[-1].theta)
         turns = (curvatures * task.guess.spread).max() if task.densities.has_noise else None
-        if os.environ.get("TU"):  # DEBUG
-            print("   turns", turns)
         has_searched = is_peak and self.judge.has_searched(state.skipped, int(draws.num_modes), turns)
         status = self.judge.status(doubts, has_searched)
         return dataclasses.replace(

@@ -1,9 +1,10 @@
 """A Gaussian process with one kernel for all its outputs (Rasmussen and Williams 2006, chapters 2 and 5).
 
-    k(z, z') = sum_c a_c / (1 + |M_c (z - z')|^2) + b_0 + b_1 z.z' + b_2 (z.z')^2
+    k(z, z') = sum_{c, f} a_cf / (1 + f |M_c (z - z')|^2) + b_0 + b_1 z.z' + b_2 (z.z')^2
 
 Each M_c is a full matrix, so a term can ignore parameters, and a model that is a sum of parts can be learnt
-part by part. The polynomial holds what is linear. A point's noise is n_0 + n_1 times its own `slack`.
+part by part. Each has a coarse and a fine scale f. The polynomial holds what is linear. A point's noise is
+n_0 + n_1 times its own `slack`.
 """
 
 from typing import Any, NamedTuple
@@ -13,11 +14,12 @@ from scipy import linalg, optimize
 
 _JITTER = 1e-11  # of the diagonal, which keeps a factorisation in float64 possible
 _LOG_LIMIT = 30.0
+FINENESS = (1.0, 16.0)
 
 
 class Kernel(NamedTuple):
     metrics: np.ndarray  # (terms, e, e)
-    log_scales: np.ndarray  # (terms + 5,): of a, b and n
+    log_scales: np.ndarray  # (2 terms + 5,): of a, b and n
 
     @classmethod
     def guess(cls, rng: np.random.Generator, axes: np.ndarray, terms: int) -> "Kernel":
@@ -25,11 +27,12 @@ class Kernel(NamedTuple):
         size = len(axes)
         lengths = np.exp(0.7 * rng.standard_normal((terms, size, 1)))
         metrics = 0.4 / size**0.5 * lengths * np.stack([axes] * (terms - 1) + [np.eye(size)])
-        return cls(metrics, np.r_[np.zeros(terms), 0.0, 0.0, -4.0, -9.0, -6.0])
+        return cls(metrics, np.r_[np.tile([0.0, -8.0], terms), 0.0, 0.0, -4.0, -9.0, -6.0])
 
     def parts(self, z: np.ndarray, other: np.ndarray) -> list[np.ndarray]:
         """Each term but for its scale, (n, m)."""
-        return [1 / _one_plus_distances(z @ each.T, other @ each.T) for each in self.metrics]
+        squares = (_squared_distances(z @ each.T, other @ each.T) for each in self.metrics)
+        return [(1 / fine) / (1 / fine + each) for each in squares for fine in FINENESS]
 
     def between(self, z: np.ndarray, other: np.ndarray, parts: list[np.ndarray] | None = None) -> np.ndarray:
         *scales, constant, linear, square, _, _ = np.exp(self.log_scales)
@@ -48,9 +51,9 @@ class Kernel(NamedTuple):
         return np.exp(self.log_scales[-2]) + np.exp(self.log_scales[-1]) * slack + _JITTER * self.diagonal(z)
 
 
-def _one_plus_distances(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Squared, as one product of matrices."""
-    return np.c_[x, 1 + (x**2).sum(1), np.ones(len(x))] @ np.c_[-2 * y, np.ones(len(y)), (y**2).sum(1)].T
+def _squared_distances(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """As one product of matrices."""
+    return np.c_[x, (x**2).sum(1), np.ones(len(x))] @ np.c_[-2 * y, np.ones(len(y)), (y**2).sum(1)].T
 
 
 def _inverse(lower: np.ndarray) -> np.ndarray:
@@ -69,18 +72,20 @@ def _loss(kernel: Kernel, z: np.ndarray, y: np.ndarray, slack: np.ndarray) -> tu
     inverse, solved = _inverse(lower), linalg.cho_solve((lower, True), y, check_finite=False)
     fit = max((solved * y).sum(), 1e-200)
     pull = (inverse - len(z) / fit * solved @ solved.T) / 2
-    metrics, sums = [], []
-    for metric, scale, part in zip(kernel.metrics, scales, parts, strict=False):
-        weighted = pull * part
+    metrics, sums = np.zeros_like(kernel.metrics), []
+    for index, part in enumerate(parts):
+        (term, level), weighted = divmod(index, len(FINENESS)), pull * part
         sums.append(weighted.sum())
         weighted *= part
-        x = z @ metric.T
-        metrics.append(4 * scale * (weighted @ x - weighted.sum(1)[:, None] * x).T @ z)
+        x = z @ kernel.metrics[term].T
+        metrics[term] += (
+            4 * FINENESS[level] * scales[index] * (weighted @ x - weighted.sum(1)[:, None] * x).T @ z
+        )
     products, own, near = z @ z.T / z.shape[1], np.diag(pull), (z**2).mean(1)
     sums += [pull.sum(), (pull * products).sum(), (pull * products**2).sum(), own.sum(), own @ slack]
     jitter = _JITTER * np.r_[[own.sum()] * (len(parts) + 1), own @ near, own @ near**2, 0, 0]
     value = len(z) / 2 * np.log(fit) + np.log(np.diag(lower)).sum()
-    return value, Kernel(np.array(metrics), scales * (sums + jitter))
+    return value, Kernel(metrics, scales * (sums + jitter))
 
 
 def tuned(
@@ -118,17 +123,19 @@ class Process:
         solved = self._root.T @ (self._root @ y)
         # Each point's error if it were left out, over its deviation.
         self.innovations = solved / (self._root**2).sum(0)[:, None] ** 0.5
-        *scales, constant, linear, square, _, _ = np.exp(kernel.log_scales)
+        *self.scales, constant, linear, square, _, _ = np.exp(kernel.log_scales)
         size = z.shape[1]
         factors = np.repeat([constant, linear / size, square / size**2], [1, size, size**2])
-        self.weights = [scale * solved for scale in scales]  # of the kernel's parts
+        self.weights = solved  # of the kernel's parts
         self.polynomial = factors[:, None] * (_monomials(z).T @ solved)
 
     def mean(self, z: np.ndarray) -> np.ndarray:
-        total = _monomials(z) @ self.polynomial
-        for part, weights in zip(self.kernel.parts(z, self.z), self.weights, strict=True):
-            total += part @ weights
-        return total
+        total, *others = self.kernel.parts(z, self.z)
+        total *= self.scales[0]
+        for scale, part in zip(self.scales[1:], others, strict=True):
+            part *= scale
+            total += part
+        return total @ self.weights + _monomials(z) @ self.polynomial
 
     def explained(self, z: np.ndarray) -> np.ndarray:
         """F, (m, n), such that the covariance at these points is k(z, z) - F F'."""

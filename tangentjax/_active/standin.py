@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from tangentjax._active.emulator import Emulator
+from tangentjax._active.process import FINENESS
 from tangentjax._target.model import Model
 from tangentjax._tracing import probe
 from tangentjax._tracing.program import Program, vector
@@ -19,8 +20,9 @@ class _Arrays(NamedTuple):
     centre: Any
     whitening: Any
     metrics: Any  # (terms, e, e)
+    scales: Any  # (terms, 2)
     places: Any  # (terms, e, n)
-    weights: Any  # (terms n + 1 + e + e^2, k)
+    weights: Any  # (n + 1 + e + e^2, k)
     origin: Any
     basis: Any
     radii: Any  # of the trust region, and about a good call
@@ -39,11 +41,12 @@ def _padded(array: np.ndarray, axis: int, value: float = 0.0) -> np.ndarray:
 
 def as_model(emulator: Emulator) -> Model:
     model, process, count = emulator.densities.model, emulator.process, emulator.num_defined
-    weights = np.concatenate([*(_padded(each, 0) for each in process.weights), process.polynomial])
+    weights = np.concatenate([_padded(process.weights, 0), process.polynomial])
     arrays = _Arrays(
         emulator.frame.centre,
         np.linalg.inv(emulator.frame.root),
         process.kernel.metrics,
+        np.reshape(process.scales, (-1, len(FINENESS))),
         _padded(process.kernel.metrics @ process.z.T, 2),
         _padded(weights, 1),
         emulator.origin,
@@ -60,7 +63,10 @@ def as_model(emulator: Emulator) -> Model:
 
         z = held.whitening @ (emulator.densities.embed(theta[None])[0] - held.centre)
         squares = (((held.metrics @ z)[..., None] - held.places) ** 2).sum(1)
-        terms = 1 / (1 + squares.ravel()), jnp.ones(1), z, jnp.outer(z, z).ravel()
+        near = sum(
+            scale[:, None] / (1 + fine * squares) for scale, fine in zip(held.scales.T, FINENESS, strict=True)
+        )
+        terms = near.sum(0), jnp.ones(1), z, jnp.outer(z, z).ravel()
         scores, remoteness = (
             jnp.concatenate(terms) @ held.weights,
             jnp.where(held.is_good, squares.sum(0), jnp.inf).min(),

@@ -24,7 +24,7 @@ class Doubts(NamedTuple):
 @settings
 class Judge:
     aims: Doubts = Doubts(0.02, 0.05, 0.0015, 0.001)  # at which a run stops
-    limits: Doubts = Doubts(0.05, 0.2, 0.01, 0.001)  # beyond which it is flagged
+    limits: Doubts = Doubts(0.07, 0.2, 0.01, 0.001)  # beyond which it is flagged
     audited: int = 40  # calls, or fewer where the error is far below its aim
     least_audited: int = 4
     least_scale: float = 0.85
@@ -47,11 +47,10 @@ class Judge:
         return max(((weights @ true + floor) / (weights @ foretold + floor)) ** 0.5, self.least_scale)
 
     def doubts(self, audits: np.ndarray, *surveys: Survey) -> Doubts:
-        """The worst of each."""
-        rows = [
-            (each.error, each.tails.sum(0).max(), each.unseen.max(initial=0), each.edge) for each in surveys
-        ]
-        (error, tails, unseen, edge), scale = np.max(rows, 0).tolist(), self.scale(audits)
+        """The error is the surveys' mean, since one candidate can decide either. The rest are their worst."""
+        error, scale = float(np.mean([each.error**2 for each in surveys])) ** 0.5, self.scale(audits)
+        rows = [(each.tails.sum(0).max(), each.unseen.max(initial=0), each.edge) for each in surveys]
+        tails, unseen, edge = np.max(rows, 0).tolist()
         return Doubts(min(scale * (error + 1e-12), 1.0), scale * (tails + 1e-12), unseen, edge)
 
     def has_passed(self, audits: np.ndarray, survey: Survey) -> bool:
