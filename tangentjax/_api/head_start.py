@@ -34,7 +34,7 @@ def head_start(target: Target, base: Any, weights: Any) -> Target | None:
     if not found or is_traced((source.entries, model)):
         return None
     is_of_a_part = is_fit and target._source == "joint" and not base._footing.is_like(footing_of_data(model))
-    has_fixed = is_fit and any(np.ptp(np.asarray(entries[path]), axis=0).min() == 0 for path in found)
+    has_fixed = is_fit and any(not np.ptp(np.asarray(entries[path]), axis=0).any() for path in found)
     if found == free and not (is_of_a_part or has_fixed):
         return None
     if not is_fit and not any(part and part <= found for part in parts):
