@@ -33,7 +33,7 @@ class PlanckLike(Likelihood):
         self.noise = _matrices(
             *((level * arcmin) ** 2 * beam for level in NOISE_MICROKELVIN_ARCMIN), 0 * beam
         )
-        spectra = camb.get_results(camb.set_params(**TRUTH, lmax=self.lmax + 500, lens_potential_accuracy=1))
+        spectra = camb.get_results(camb.set_params(**TRUTH, lmax=self.lmax + 500, lens_potential_accuracy=0))
         tt, ee, _, te = spectra.get_total_cls(self.lmax, CMB_unit="muK", raw_cl=True)[2:].T
         self.modes = SKY * (2 * self.ell + 1)
         # Bartlett's decomposition.

@@ -1,6 +1,6 @@
 theory:
   camb:
-    extra_args: {lens_potential_accuracy: 1}
+    extra_args: {lens_potential_accuracy: 0, nonlinear: false}
 likelihood:
   benchmarks.planck_like.PlanckLike:
 params:

@@ -274,7 +274,7 @@ class Learner:
         curvatures = outlook.emulator.curvatures(outlook.rungs[-1].theta)
         turns = (curvatures * task.guess.spread).max() if task.densities.has_noise else None
         has_searched = is_peak and self.judge.has_searched(state.skipped, int(draws.num_modes), turns)
-        status = self.judge.status(doubts, has_searched)
+        status = self.judge.status(doubts, has_searched, len(curvatures))
         return dataclasses.replace(
             draws,
             error=(draws.error**2 + doubts.error**2) ** 0.5,

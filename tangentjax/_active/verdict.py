@@ -7,6 +7,7 @@ import numpy as np
 from tangentjax._active.acquisition import Survey
 from tangentjax._core.faults import Fault
 from tangentjax._core.trees import settings
+from tangentjax._estimate.errors import error_limit
 
 
 class Doubts(NamedTuple):
@@ -63,12 +64,10 @@ class Judge:
             return skipped <= self.skipped_among_modes
         return skipped <= (self.skipped_without_noise if turns is None else self.skipped)
 
-    def status(self, doubts: Doubts, has_searched: bool) -> Fault:
-        status = Fault(0)
-        if not doubts.are_within(self.limits):
-            status |= Fault.CAPPED | (
-                Fault.UNREACHED if doubts.error <= self.limits.error else Fault.LARGE_ERROR
-            )
+    def status(self, doubts: Doubts, has_searched: bool, size: int) -> Fault:
+        status, limits = Fault(0), self.limits._replace(error=min(self.limits.error, error_limit(size)))
+        if not doubts.are_within(limits):
+            status |= Fault.CAPPED | (Fault.UNREACHED if doubts.error <= limits.error else Fault.LARGE_ERROR)
         if not has_searched:
             status |= Fault.SEARCH_UNFINISHED
         return status

@@ -84,6 +84,11 @@ def run_learner(
             skipped = calls.best_search(family)
         progress("searching")
         if state is None:
+            if task.budget < (least := max(learner.least_calls(model.size) - len(known.theta), checks)):
+                raise ValueError(
+                    f"`max_evaluations` leaves {task.budget:,} calls, but an emulator of {model.size} "
+                    f"parameters takes at least {least:,}. Raise it."
+                )
             state = learner.begin(
                 task, known, checks, None if base is None else np.asarray(base, float), skipped
             )

@@ -14,7 +14,7 @@ from tangentjax._evaluation import derivatives
 from tangentjax._evaluation.calls import Calls
 from tangentjax._evaluation.evaluator import GRAIN, Evaluator
 from tangentjax._geometry.charts import chart_cost
-from tangentjax._posterior.diagnostics import ATLAS, EMULATOR
+from tangentjax._posterior.diagnostics import ATLAS
 from tangentjax._projection.method import Projection, order_of
 from tangentjax._search.state import UNLIMITED
 from tangentjax._target.model import Model
@@ -67,11 +67,6 @@ def evaluations(cap: Any, evaluator: Evaluator, method: Atlas | Projection, spen
     model = evaluator.model
     cap = np.int32(min(checks.count("max_evaluations", cap), UNLIMITED))
     left = cap - array_module(spent).int32(spent.evaluations(model.size))
-    if regime == EMULATOR and left < (least := method.engine.learner.least_calls(model.size)):
-        raise ValueError(
-            f"`max_evaluations` is {cap:,}, but an emulator of {model.size} parameters takes at least "
-            f"{least:,} calls. Raise it."
-        )
     if regime != ATLAS:
         return left
     chart = chart_cost(model, sizes_of(method, evaluator, 0).order).evaluations(model.size)

@@ -63,7 +63,10 @@ def choose(
         raise ValueError(f"The calls in a `store` train an emulator, {obstacle}, or leave `store` out.")
     if isinstance(method, Projection) or saved == ATLAS:
         return usual
-    if not obstacle and (store is not None or saved == EMULATOR or cap <= method.engine.learner.most_calls):
+    # A search from afar fills the basis of long data with junk, and JAX's derivatives search better.
+    is_apt = model.likelihood.ambient.size <= LONG or model.is_foreign or has_base
+    is_small = is_apt and cap <= method.engine.learner.most_calls
+    if not obstacle and (store is not None or saved == EMULATOR or is_small):
         return Regime(EMULATOR), usual[1]
     if not obstacle and has_base and model.likelihood.ambient.size >= _DEAR_DATA:
         return Regime(EMULATOR, is_trial=True), usual[1]

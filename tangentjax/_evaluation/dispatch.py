@@ -21,7 +21,7 @@ from tangentjax._target.blackbox import Batch, Outcome, Task
 from tangentjax._target.model import Model
 
 _SLACK_SECONDS = 1.0
-_LAST_WAIT = 10  # usual calls, for those that are out when a run ends; a dead worker's never returns
+_LAST_WAIT = 10  # usual calls, after which no call is waited for: a dead worker's never returns
 
 _predict = stage(Model.predict)
 
@@ -65,12 +65,15 @@ class Dispatcher:
 
         Once half of the workers are idle, the rest get one more usual call's time.
         """
+        late, end = set(self._out), np.inf
         self._send({key: asked for point in theta for key, asked in self._run(point).items()})
-        end = None
         while self._out and self._failure is None:
-            if end is None and self._done and len(self._out) <= max(self.workers // 2, 1):
-                end = time.monotonic() + self._patience
-            if not self._receive(None if end is None else max(end - time.monotonic(), 0)):
+            busy, now = len(self._out.keys() - late), time.monotonic()
+            if self._done and busy <= self.workers:
+                end = min(
+                    end, now + self._patience * (1 if busy <= max(self.workers // 2, 1) else _LAST_WAIT)
+                )
+            if not self._receive(None if np.isinf(end) else max(end - now, 0)):
                 break
         if self._failure is not None:
             raise self._failure
