@@ -25,7 +25,7 @@ def _matrices(tt, ee, te):
 class PlanckLike(Likelihood):
     """Wishart's law of the temperature and E-mode spectra at each multipole, which also gives the data."""
 
-    lmax: int = 2000
+    lmax: int = 1500
 
     def initialize(self):
         self.ell, arcmin = np.arange(2, self.lmax + 1), np.pi / 10800

@@ -158,7 +158,7 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path):
 def test_a_larger_budget_carries_the_learning_on(tmp_path):
     cluster, path = Cluster(), tmp_path / "run.npz"
     target = decay_target(
-        tj.BlackBox(in_numpy, DATA, pool=cluster, workers=1), sigma=SIGMA / 30, data=in_numpy([2, 0.8])
+        tj.BlackBox(in_numpy, DATA, pool=cluster, workers=1), sigma=SIGMA / 3000, data=in_numpy([2, 0.8])
     )
     with pytest.warns(tj.PosteriorWarning, match="Raise `max_evaluations`"):
         sample(target, max_evaluations=24, checkpoint=path)

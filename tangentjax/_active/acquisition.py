@@ -78,7 +78,8 @@ class Acquisition:
         weights, change = special.softmax(gain - drawn), np.minimum(doubts, np.minimum(most[:, -1:], 50))
         offsets = (theta - weights @ theta) * ~emulator.densities.wraps
         far = np.maximum(offsets**2 / np.maximum(weights @ offsets**2, 1e-300) - self.tail_from**2, 0)
-        tails = (weights * np.abs(np.expm1(change)).mean(1))[:, None] * far
+        # A mean would be that of the one neighbour whose error lifts a far candidate most.
+        tails = (weights * np.median(np.abs(np.expm1(change)), 1))[:, None] * far
         squares = squared_error(change).mean(1)
         outward = np.linalg.norm(z, axis=1) / emulator.radius
         edge = weights @ (np.maximum(outward, emulator.remoteness(z) / emulator.reach) > self.rim)

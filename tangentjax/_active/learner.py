@@ -104,6 +104,12 @@ class Learner:
             raise FaultError(int(fault), calls=Calls(state.spent))
         return state
 
+    def reopened(self, task: Task, state: State, old_budget: int) -> State:
+        """With twice the budget, a search that the old one forced on begins anew, from all its calls."""
+        if task.budget < 2 * old_budget or state.skipped <= self.judge.skipped_among_modes:
+            return state
+        return self.begin(task, state.known, state.spent, None, None)._replace(recalled=0, turn=state.turn)
+
     def _among_calls(self, rng: np.random.Generator, task: Task, state: State) -> State:
         """On the coldest rung that enough of the calls lie on, with those as its particles."""
         theta, size = state.known.theta, state.known.theta.shape[1]
@@ -189,7 +195,9 @@ class Learner:
             chances, musts = self.acquisition.for_search(survey, doubted), outlook.musts[:0]
         else:
             chances = self.acquisition.for_posterior(survey, *self.judge.aims[:2])
-            musts = rng.permutation(outlook.musts)[: (count + 1) // 2]
+            musts = rng.permutation(outlook.musts)[
+                : max(min(count // 2, count - self.judge.least_audited), 1)
+            ]
             if state.recalled and len(musts) and self.judge.has_passed(state.audits, survey):
                 count = len(musts)
         given = np.r_[task.caller.pending, musts]

@@ -75,15 +75,15 @@ def run_learner(
         calls = None if store is None else stack.enter_context(Store(store, names, outputs))
         call = stack.enter_context(Dispatcher(model))
         task = Task(seed, guess, min(int(request.budget), learner.most_calls), call)
-        state = (
-            file.resume_lessons(lambda old: recall.is_unchanged(densities, old.known, call)) if file else None
-        )
+        saved = file and file.resume_lessons(lambda old: recall.is_unchanged(densities, old.known, call))
         known, checks, skipped = densities.nothing, 0, None
         if calls is not None:
             known, checks, family = recall.recall(densities, calls, call)
             skipped = calls.best_search(family)
         progress("searching")
-        if state is None:
+        if saved is not None:
+            state = learner.reopened(task, *saved)
+        else:
             if task.budget < (least := max(learner.least_calls(model.size) - len(known.theta), checks)):
                 raise ValueError(
                     f"`max_evaluations` leaves {task.budget:,} calls, but an emulator of {model.size} "

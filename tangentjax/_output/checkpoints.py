@@ -98,12 +98,13 @@ class Checkpoint:
         resuming.refuse_overspent(self._request, found[0].course.calls)
         return journeys.reopen(self._request, *found[:2])
 
-    def resume_lessons(self, is_unchanged: Callable[[State], bool]) -> State | None:
+    def resume_lessons(self, is_unchanged: Callable[[State], bool]) -> tuple[State, int] | None:
+        """Also gives the budget that the run had."""
         if (found := self._read(_lessons, lambda state: 1 if is_unchanged(state) else None)) is None:
             return None
         state, budget, checks = found
         resuming.refuse_overspent(self._request, Calls(state.spent))
-        return state._replace(spent=state.spent + checks.alpha * bool(self._request.budget > budget))
+        return state._replace(spent=state.spent + checks.alpha * bool(self._request.budget > budget)), budget
 
     def _read(
         self,
