@@ -63,7 +63,7 @@ def as_model(emulator: Emulator) -> Model:
 
         z = held.whitening @ (emulator.densities.embed(theta[None])[0] - held.centre)
         squares = (((held.metrics @ z)[..., None] - held.places) ** 2).sum(1)
-        near = sum(
+        near: Any = sum(
             scale[:, None] / (1 + fine * squares) for scale, fine in zip(held.scales.T, FINENESS, strict=True)
         )
         terms = near.sum(0), jnp.ones(1), z, jnp.outer(z, z).ravel()

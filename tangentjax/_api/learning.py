@@ -75,7 +75,9 @@ def run_learner(
         calls = None if store is None else stack.enter_context(Store(store, names, outputs))
         call = stack.enter_context(Dispatcher(model))
         task = Task(seed, guess, min(int(request.budget), learner.most_calls), call)
-        saved = file and file.resume_lessons(lambda old: recall.is_unchanged(densities, old.known, call))
+        saved = None
+        if file is not None:
+            saved = file.resume_lessons(lambda old: recall.is_unchanged(densities, old.known, call))
         known, checks, skipped = densities.nothing, 0, None
         if calls is not None:
             known, checks, family = recall.recall(densities, calls, call)

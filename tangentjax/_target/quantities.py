@@ -189,7 +189,7 @@ def _align(name: str, array: np.ndarray, axes: list[Any], goal: list[Any]) -> np
         order = [names.index(axis) for axis in goal_names if axis in names]
         absent = [index for index, axis in enumerate(goal_names) if axis not in names]
         array, axes = (
-            np.expand_dims(array.transpose(order), absent),
+            np.expand_dims(array.transpose(order), tuple(absent)),
             [(n, dict(axes).get(n)) for n in goal_names],
         )
     for axis, ((_, own), (_, wanted)) in enumerate(zip(axes[::-1], goal[::-1], strict=False)):

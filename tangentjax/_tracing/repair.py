@@ -217,7 +217,7 @@ def _of_constants(equation: Any, operands: list[_Known]) -> _Known:
         return operands[0]._replace(value=first.reshape(shape))
     if name == "broadcast_in_dim":
         new_axes = [axis for axis in range(len(shape)) if axis not in options["broadcast_dimensions"]]
-        return operands[0]._replace(value=np.broadcast_to(np.expand_dims(first, new_axes), shape))
+        return operands[0]._replace(value=np.broadcast_to(np.expand_dims(first, tuple(new_axes)), shape))
     if name == "slice":
         strides = options["strides"] or [1] * first.ndim
         return _constant(
