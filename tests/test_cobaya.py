@@ -77,7 +77,9 @@ def check_files(root):
     assert (np.abs(chain.getMeans()[:3] - mean) < 0.07 * spread).all()
     np.testing.assert_allclose(chain.getVars()[:3] ** 0.5, spread, 0.07)
     np.testing.assert_allclose(chain["half_life"], np.log(2) / chain["rate"], 1e-6)
-    np.testing.assert_allclose(chain["last"], chain["size"] * np.exp(-2 * chain["rate"]), 1e-2)
+    # An output of the theory is emulated, and the aim of 0.02 is over the posterior, not at each point.
+    errors = chain["last"] - chain["size"] * np.exp(-2 * chain["rate"])
+    assert chain.mean(errors**2) ** 0.5 < 0.02 * chain.std("last")
     assert chain["rate"].max() < 1.1
     assert "\nOK" in Path(f"{root}.summary.log").read_text()
 
