@@ -136,6 +136,16 @@ def test_what_the_calls_cannot_settle_is_flagged(alpha, options):
     assert not result.diagnostics.ok
 
 
+def test_a_few_of_a_log_likelihoods_many_peaks_are_not_taken_for_all():
+    box = np.zeros(2), np.full(2, 10 * np.pi)
+    egg_box = tj.Target.from_log_likelihood(lambda x: (2 + jnp.cos(x / 2).prod()) ** 5, bounds=box)
+    with pytest.warns(tj.PosteriorWarning):
+        result = tj.sample(
+            jax.random.key(201), egg_box, np.array([10.0, 15]), known.NUM_SAMPLES, max_evaluations=300
+        )
+    assert not result.diagnostics.ok
+
+
 def test_a_killed_run_resumes_to_the_same_result(tmp_path):
     calls, last = [], [None]
 

@@ -60,6 +60,8 @@ class Judge:
         return is_audited and doubts._replace(unseen=0).are_within(self.aims)
 
     def has_searched(self, skipped: float, num_modes: int, turns: float | None) -> bool:
+        if num_modes > 1 and turns is None:  # a log likelihood gives no sign of a peak that no call is on
+            return False
         if num_modes > 1 or (turns or 0) > self.most_turns:
             return skipped <= self.skipped_among_modes
         return skipped <= (self.skipped_without_noise if turns is None else self.skipped)
