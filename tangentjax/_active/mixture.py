@@ -1,4 +1,4 @@
-"""A mixture of Student's laws, fitted to weighted points by expectation maximisation."""
+"""A mixture of Student's laws, fitted to points by expectation maximisation."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,6 @@ import numpy as np
 from scipy import special
 
 _DEGREES = 12.0
-_PIECE = 2048
 
 
 class Mixture(NamedTuple):
@@ -35,10 +34,6 @@ class Mixture(NamedTuple):
         tails = np.log1p(np.einsum("nki,nki->nk", z, z) / _DEGREES)
         return np.log(self.shares) + constant - (_DEGREES + size) / 2 * tails
 
-    def log_density(self, points: np.ndarray) -> np.ndarray:
-        pieces = np.array_split(points, 1 + len(points) // _PIECE)
-        return np.concatenate([log_total(self.log_parts(piece)) for piece in pieces])
-
     def steps(self, rng: np.random.Generator, which: np.ndarray) -> np.ndarray:
         """A draw from each of these components, less its mean."""
         z = rng.standard_normal((len(which), self.means.shape[1]))
@@ -49,12 +44,11 @@ class Mixture(NamedTuple):
         which = rng.choice(len(self.shares), count, p=self.shares)
         return self.means[which] + self.steps(rng, which)
 
-    def refitted(self, points: np.ndarray, steps: int, weights: np.ndarray | None = None) -> "Mixture":
+    def refitted(self, points: np.ndarray, steps: int) -> "Mixture":
         """As if the components were normal, so that the tails come out heavier than the points'."""
-        weights = np.ones(len(points)) if weights is None else weights * weights.sum() / (weights**2).sum()
         size, least = points.shape[1], 1e-5 * root_of(points)
         for _ in range(steps):
-            belonging = special.softmax(self.log_parts(points), 1).T * weights
+            belonging = special.softmax(self.log_parts(points), 1).T
             belonging = belonging[belonging.sum(1) > min(2.0, belonging.sum(1).max() / 2)]
             mass = belonging.sum(1)
             means = belonging @ points / mass[:, None]
@@ -69,10 +63,6 @@ class Mixture(NamedTuple):
             covariances *= 1 + 1e-12 * np.eye(size)
             self = Mixture(mass / mass.sum(), means, np.linalg.cholesky(0.92 * covariances))
         return self
-
-    def joined(self, other: "Mixture", share: float) -> "Mixture":
-        shares = np.r_[(1 - share) * self.shares, share * other.shares]
-        return Mixture(shares, np.r_[self.means, other.means], np.r_[self.roots, other.roots])
 
 
 def log_total(parts: np.ndarray) -> np.ndarray:

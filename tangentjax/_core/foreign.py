@@ -27,13 +27,14 @@ _desks: dict[Hashable, _Desk] = {}  # by the callbacks that each serves
 
 
 @contextlib.contextmanager
-def _registered(callbacks: Collection[Hashable], desk: _Desk) -> Iterator[None]:
+def registered(table: dict[Any, T], callbacks: Collection[Hashable], value: T) -> Iterator[None]:
+    """Holds `value` in the table for each of the callbacks, where any thread can find it."""
     try:
-        _desks.update(dict.fromkeys(callbacks, desk))
+        table.update(dict.fromkeys(callbacks, value))
         yield
     finally:
         for callback in callbacks:
-            _desks.pop(callback, None)
+            table.pop(callback, None)
 
 
 def serving(callbacks: Collection[Hashable], work: Callable[[], T]) -> T:
@@ -41,7 +42,7 @@ def serving(callbacks: Collection[Hashable], work: Callable[[], T]) -> T:
     if threading.current_thread() is not threading.main_thread():
         return work()
     desk = _Desk()
-    with _registered(callbacks, desk), futures.ThreadPoolExecutor(1) as worker:
+    with registered(_desks, callbacks, desk), futures.ThreadPoolExecutor(1) as worker:
         try:
             job = worker.submit(work)
             job.add_done_callback(lambda _: desk.requests.put(None))

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import time
 import traceback
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable
 from typing import Any, cast
 
 import jax
@@ -161,15 +161,9 @@ Answerer = Callable[[Batch, list["Task"]], Iterable["Outcome"]]
 _answerers: dict[Batch, Answerer] = {}
 
 
-@contextlib.contextmanager
-def answered_by(batches: Collection[Batch], answerer: Answerer) -> Iterator[None]:
+def answered_by(batches: Collection[Batch], answerer: Answerer) -> contextlib.AbstractContextManager[None]:
     """In the place of their `outcomes`, on whichever thread JAX calls back."""
-    try:
-        _answerers.update(dict.fromkeys(batches, answerer))
-        yield
-    finally:
-        for batch in batches:
-            _answerers.pop(batch, None)
+    return foreign.registered(_answerers, batches, answerer)
 
 
 def _is_undefined(value: Any) -> bool:
